@@ -1,0 +1,44 @@
+"""What the names in a header mean."""
+
+import re
+
+METRES = ("m", "metre", "metres", "meter", "meters")
+SECONDS = ("s", "sec", "second", "seconds")
+
+_MEMBERS = "agent drone robot point ped pedestrian person track object"
+_ALIASES = {
+    "id": {"id", "pid", "name"}
+    | {member + suffix for member in _MEMBERS.split() for suffix in ("", "id")},
+    "index": {"index", "idx", "i", "row", "no", "number", "unnamed0"},
+    "frame": {"frame", "frames", "frameid", "frameno", "framenum", "framenumber"}
+    | {"frameindex", "frameidx", "step", "timestep"},
+    "time": {"t", "time", "timestamp", "seconds"},
+    "note": {"note", "notes", "remark", "remarks", "comment", "comments"},
+    "velocity": {"vx", "vy", "velx", "vely", "xvel", "yvel", "velocityx", "velocityy"},
+} | {
+    axis: {
+        name
+        for word in ("", "p", "pos", "position", "coord", "coordinate")
+        for name in (word + axis, axis + word)
+    }
+    for axis in "xyz"
+}
+_ROLES = {alias: role for role, aliases in _ALIASES.items() for alias in aliases}
+_UNITS = "|".join([*METRES, *SECONDS, "mm", "cm", "km", "ft", "px", "ms"])
+_UNIT = re.compile(rf"(?:[(\[](.*)[)\]]|[_/ ]({_UNITS}))$")
+
+
+def role_of(name: str) -> str | None:
+    """One of x, y, z, id, index, frame, time, note and velocity, or None if unknown."""
+    return _ROLES.get(re.sub(r"[\W_]", "", _UNIT.sub("", name.lower())))
+
+
+def unit_of(name: str) -> str:
+    """The unit in a name such as `x (m)`, `x [m]` or `x_m`; empty if there is none."""
+    match = _UNIT.search(name.lower())
+    return (match[1] or match[2] or "").strip() if match else ""
+
+
+def names_positions(cells: list[str]) -> bool:
+    """Whether the cells name both x and y, as every usable header does."""
+    return {"x", "y"} <= {role_of(cell) for cell in cells}

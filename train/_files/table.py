@@ -1,0 +1,156 @@
+"""Find the header and the data rows of a text table. Every reader of text starts here."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from .names import names_positions, role_of
+from .text import SPACES, find_separator, read_lines, split
+
+NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+|\d*,\d+)([eE][-+]?\d+)?", re.ASCII)
+
+_DECLARED_SEPARATOR = re.compile(r' *"?sep=([^\w"])"?[\s,;]*', re.IGNORECASE)
+# Spreadsheets write failed cells as #N/A, #REF! or ####: damaged data, not comments.
+_COMMENT = re.compile(r'\s*"?(?!#N/?[AV]\b|#[A-Z/0]+[!?]|#+"?[,;\t]"?[-\d])(#+|//|%)')
+_MISSING = {"nan", "inf", "infinity", "na", "null", "none", "missing"}
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?", re.IGNORECASE)
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Table:
+    """At least one data row, all of one width, and the header if there is one."""
+
+    path: Path
+    header: Row | None
+    rows: list[Row]
+
+    @property
+    def width(self) -> int:
+        return len(self.rows[0].cells)
+
+    def error(self, row: Row, problem: str) -> ValueError:
+        return ValueError(f"{self.path}, line {row.line}: {problem}")
+
+
+def read_table(path: Path) -> Table:
+    """Read a table, skipping titles, comments and empty rows."""
+    lines, comments, separator = _sort_lines(read_lines(path))
+    if not lines:
+        raise ValueError(f"{path}: the file holds no data rows")
+    separator = separator or find_separator(list(lines.values()))
+    rows = [Row(number, split(line, separator)) for number, line in lines.items()]
+    # Counted from the end, so that a title loses a tie.
+    width = Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
+    header, rows = _take_header(rows, width, separator)
+    if not rows:
+        raise ValueError(f"{path}: the file holds no data rows")
+    header = header or _commented_header(comments, rows[0])
+    table = Table(path, header, _with_empty_notes(header, rows) if header else rows)
+    _refuse_summary(table)
+    _check_widths(table, len(header.cells) if header else width)
+    return _without_blank_columns(table)
+
+
+def _sort_lines(lines: list[str]) -> tuple[dict[int, str], dict[int, str], str | None]:
+    """Content and comments by line number, and the separator that a `sep=` line declares."""
+    content: dict[int, str] = {}
+    comments: dict[int, str] = {}
+    separator = None
+    for number, line in enumerate(lines, start=1):
+        if not content and (declared := _DECLARED_SEPARATOR.fullmatch(line)):
+            separator = declared[1]
+        elif comment := _COMMENT.match(line):
+            comments[number] = line[comment.end() :]
+        elif line.strip(' \t,;|"'):
+            content[number] = re.sub(r" # .*", "", line)
+    return content, comments, separator
+
+
+def _take_header(rows: list[Row], width: int, separator: str) -> tuple[Row | None, list[Row]]:
+    """The header, if any, and the rows that follow it and the titles."""
+    first_data = next((i for i, row in enumerate(rows) if _is_mostly_numbers(row)), len(rows))
+    for i in reversed(range(first_data)):
+        if names_positions(rows[i].cells):
+            return rows[i], rows[i + 1 :]
+    for i, row in enumerate(rows):
+        if not _is_prose(row, separator):
+            return None, rows[i:]
+        # Words as wide as the table may be column names, so they are never skipped.
+        if len(row.cells) == width:
+            return row, rows[i + 1 :]
+    return None, []
+
+
+def _is_mostly_numbers(row: Row) -> bool:
+    cells = [cell for cell in row.cells if cell]
+    return _count_numbers(cells) >= max(2, len(cells) / 2)
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
+
+
+def _is_prose(row: Row, separator: str) -> bool:
+    """Whether a row cannot be data, even damaged data."""
+    tokens = re.split(r"[\s,;|]+", " ".join(row.cells))
+    words = sum(token.rstrip(":.").isalpha() and token.lower() not in _MISSING for token in tokens)
+    # Numbers may stand in a sentence that fills one cell, but not in cells of their own.
+    if len(row.cells) == 1 and separator != SPACES:
+        return words > _count_numbers(tokens)
+    return words > 0 and _count_numbers(tokens) == 0
+
+
+def _commented_header(comments: dict[int, str], first: Row) -> Row | None:
+    """A header such as `# y x`, which `numpy.savetxt` writes, above the first data row."""
+    for number, comment in reversed(comments.items()):
+        if number < first.line:
+            names = comment.rpartition(":")[2]
+            cells = split(names, find_separator([names]))
+            if len(cells) == len(first.cells) and names_positions(cells):
+                return Row(number, cells)
+    return None
+
+
+def _with_empty_notes(header: Row, rows: list[Row]) -> list[Row]:
+    """Give a last column of notes its empty cells back, which splitting trims."""
+    if role_of(header.cells[-1]) != "note":
+        return rows
+    short = len(header.cells) - 1
+    return [Row(row.line, [*row.cells, ""]) if len(row.cells) == short else row for row in rows]
+
+
+def _refuse_summary(table: Table) -> None:
+    """A spreadsheet's row of totals would pass for a point whose id is `Total`."""
+    for row in table.rows:
+        if row.cells and _SUMMARY.fullmatch(row.cells[0]):
+            raise table.error(row, f"{row.cells[0]!r} marks a summary row, not data; remove it")
+
+
+def _check_widths(table: Table, width: int) -> None:
+    source = f"the header on line {table.header.line} has" if table.header else "other rows have"
+    for row in table.rows:
+        if len(row.cells) != width:
+            raise table.error(
+                row,
+                f"{row.cells!r:.100} has {len(row.cells)} value(s) but {source} {width}; fill in "
+                "every column, use one separator throughout, and start any note with '#'",
+            )
+
+
+def _without_blank_columns(table: Table) -> Table:
+    """Drop spacer columns. Without a header only a left margin is safe to call one."""
+    rows = [table.header, *table.rows] if table.header else table.rows
+    kept = [i for i in range(table.width) if any(row.cells[i] for row in rows)]
+    if not table.header:
+        kept = list(range(kept[0], table.width)) if kept else []
+    rows = [Row(row.line, [row.cells[i] for i in kept]) for row in rows]
+    if table.header:
+        return Table(table.path, rows[0], rows[1:])
+    return Table(table.path, None, rows)
