@@ -1,0 +1,122 @@
+import csv
+import json
+import math
+
+import pytest
+
+from mfcbf_train._report.sweep import main, read_groups
+from mfcbf_train._report.sweep_figure import sweep_figure
+from mfcbf_train._report.sweep_text import markdown
+
+
+def add_job(folder, *overrides, error=None, **metrics):
+    (folder / ".hydra").mkdir(parents=True)
+    (folder / ".hydra" / "overrides.yaml").write_text(json.dumps(overrides))
+    if metrics:
+        (folder / "metrics.json").write_text(json.dumps(metrics))
+    if error is not None:
+        (folder / "error.txt").write_text(error)
+
+
+def cells(table):
+    rows = [line[2:-2].split(" | ") for line in table.splitlines() if line.startswith("|")]
+    return [[cell.strip() for cell in row] for row in rows if not row[0].startswith("---")]
+
+
+def csv_rows(folder):
+    with (folder / "table.csv").open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.fixture
+def sweep(tmp_path):
+    add_job(tmp_path / "0", "task=a", "n=100", "seed=0", cost=1.0, speed=7)
+    add_job(tmp_path / "1", "task=a", "n=100", "seed=1", cost=3.0, speed=None)
+    add_job(tmp_path / "deep" / "2", "task=a", "+n=20", "seed=0", cost=5.0)
+    add_job(tmp_path / "3", "task=a", "n=20", "seed=1", error="Traceback\nValueError: no\n\n")
+    add_job(tmp_path / "4", "task=a", "n=3", "seed=0")
+    add_job(tmp_path / ".submitit" / "5", "task=b", cost=99.0)
+    return tmp_path
+
+
+def test_jobs_are_grouped_by_what_varies_in_numerical_order(sweep):
+    groups = read_groups(sweep)
+    assert [group.settings for group in groups] == [{"n": "3"}, {"n": "20"}, {"n": "100"}]
+    assert [group.mean("cost") for group in groups] == [None, 5, 2]
+    assert groups[2].deviation("cost") == pytest.approx(math.sqrt(2))
+
+
+def test_command_writes_and_prints_the_table_with_every_job(sweep, capsys):
+    main([str(sweep), "--metric", "speed"])
+    table = (sweep / "table.md").read_text(encoding="utf-8")
+    rows = cells(table)
+    assert [[*row[:3], row[-1]] for row in rows[:4]] == [
+        ["n", "runs", "cost", "speed"],
+        ["3", "0 of 1", "–", "–"],
+        ["20", "1 of 2", "5", "–"],
+        ["100", "2", "2 ± 1.4", "7 (n = 1)"],
+    ]
+    assert rows[5:] == [
+        ["4", "task=a n=3 seed=0", "unfinished", "killed or still running"],
+        ["3", "task=a n=20 seed=1", "failed", "ValueError: no"],
+    ]
+    costs = {row["job"]: row["cost"] for row in csv_rows(sweep)}
+    assert costs == {"0": "1.0", "1": "3.0", "deep/2": "5.0", "3": "", "4": ""}
+    printed = capsys.readouterr().out
+    assert table in printed
+    assert str(sweep / "table.png") in printed
+    assert (sweep / "table.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_diverged_seed_is_not_averaged_away(tmp_path):
+    add_job(tmp_path / "0", "seed=0", cost=1.0)
+    add_job(tmp_path / "1", "seed=1", cost=math.nan)
+    assert cells(markdown(read_groups(tmp_path), "cost"))[1][:2] == ["2", "nan"]
+
+
+def test_sweep_with_no_result_still_lists_the_causes(tmp_path, capsys):
+    add_job(tmp_path / "0", error="MemoryError", cost=1.0)
+    add_job(tmp_path / "1")
+    (tmp_path / "1" / "metrics.json").write_text('{"cost": ')
+    main([str(tmp_path)])
+    printed = capsys.readouterr().out
+    assert "MemoryError" in printed
+    assert "cannot read metrics.json" in printed
+
+
+def test_two_varying_keys_give_a_panel_per_value_of_the_first(tmp_path):
+    for scale in (1, 1000):
+        for n in (1, 2):
+            add_job(tmp_path / f"{scale}-{n}", f"scale={scale}", f"n={n}", cost=scale * n)
+    small, large = sweep_figure(read_groups(tmp_path), "cost").axes
+    assert (small.get_title("left"), large.get_title("left")) == ("scale = 1", "scale = 1000")
+    assert small.get_xlim()[1] < 3 < 900 < large.get_xlim()[0]
+
+
+def test_users_text_is_neither_markup_nor_a_formula(tmp_path):
+    add_job(tmp_path / "0", r"name==A1|<b>_$\no$", "cost=-1", cost=-2.0)
+    add_job(tmp_path / "1", "cost=-1", error="@SUM(A1) *x*")
+    main([str(tmp_path)])
+    table = (tmp_path / "table.md").read_text(encoding="utf-8")
+    assert r"=A1\|\<b\>\_\$\\no\$" in table
+    assert r"\*x\*" in table
+    failed, finished = csv_rows(tmp_path)
+    assert failed["cause"] == "'@SUM(A1) *x*"
+    assert finished["name"] == r"'=A1|<b>_$\no$"
+    assert (finished["override:cost"], finished["cost"]) == ("-1", "-2.0")
+
+
+@pytest.mark.parametrize(
+    ("subfolder", "metric", "message"),
+    [
+        ("missing", "cost", "is not a folder"),
+        ("empty", "cost", "no jobs in"),
+        (".", "cots", "unknown metric 'cots'; choose from cost, speed"),
+    ],
+)
+def test_bad_arguments_are_explained(sweep, capsys, subfolder, metric, message):
+    (sweep / "empty").mkdir()
+    with pytest.raises(SystemExit, match="2"):
+        main([str(sweep / subfolder), "--metric", metric])
+    assert message in capsys.readouterr().err
+    assert not list(sweep.rglob("table.*"))

@@ -1,0 +1,155 @@
+// Plays the data that player.py prepares. Points are flat lists x0, y0, x1, y1, …
+"use strict";
+
+const DURATION_MS = 7000;
+const REST_MS = 1000;
+const TRAIL_FRACTION = 0.15;
+
+const element = (id) => document.getElementById(id);
+const data = JSON.parse(element("playback").textContent);
+const stage = element("stage");
+const scrubber = element("scrubber");
+const context = stage.getContext("2d");
+const lastFrame = data.times.length - 1;
+
+let request = null; // The pending animation frame, while playing.
+let pixel = 1; // One CSS pixel in grid units.
+
+function eachPoint(points, visit) {
+  for (let i = 0; i < points.length; i += 2) {
+    if (points[i] !== null && points[i + 1] !== null) visit(points[i], points[i + 1], i / 2);
+  }
+}
+
+function dotRadius(points) {
+  const screenFactor = Math.min(1, 0.4 + stage.clientWidth / 1200);
+  return pixel * screenFactor * Math.max(1.8, Math.min(5, 10 / (points.length / 2) ** 0.25));
+}
+
+function fillCircle(x, y, radius, colour) {
+  context.beginPath();
+  context.arc(x, y, radius, 0, 2 * Math.PI);
+  context.fillStyle = colour;
+  context.fill();
+}
+
+function strokeSegments(segments, colour, width = 1) {
+  context.beginPath();
+  for (const [x0, y0, x1, y1] of segments) {
+    context.moveTo(x0, y0);
+    context.lineTo(x1, y1);
+  }
+  context.strokeStyle = colour;
+  context.lineWidth = width * pixel;
+  context.stroke();
+}
+
+function drawTrails(frames, frame, colour) {
+  const length = Math.ceil(TRAIL_FRACTION * lastFrame);
+  for (let age = 0; age < Math.min(length, frame); age++) {
+    const before = frames[frame - age - 1];
+    const segments = [];
+    eachPoint(frames[frame - age], (x, y, i) => {
+      segments.push([before[2 * i], before[2 * i + 1], x, y]);
+    });
+    context.globalAlpha = 0.25 * (1 - age / length);
+    strokeSegments(segments.filter((segment) => !segment.includes(null)), colour);
+  }
+  context.globalAlpha = 1;
+}
+
+function drawTargets() {
+  const arm = 1.2 * dotRadius(data.targets);
+  const segments = [];
+  eachPoint(data.targets, (x, y) => {
+    segments.push([x - arm, y - arm, x + arm, y + arm], [x - arm, y + arm, x + arm, y - arm]);
+  });
+  strokeSegments(segments, data.colours.target, 1.4);
+}
+
+function drawOthers(group, frame) {
+  const points = group.frames[frame];
+  const radius = dotRadius(points);
+  drawTrails(group.frames, frame, data.colours.other);
+  context.globalAlpha = Math.min(0.14, 0.5 / Math.sqrt(points.length / 2));
+  eachPoint(points, (x, y) => fillCircle(x, y, group.radius, data.colours.other));
+  context.globalAlpha = 1;
+  eachPoint(points, (x, y) => fillCircle(x, y, radius, data.colours.other));
+}
+
+function drawAgents(frame) {
+  const radius = dotRadius(data.agents[frame]);
+  drawTrails(data.agents, frame, data.palette[0]);
+  eachPoint(data.agents[frame], (x, y, i) => {
+    fillCircle(x, y, radius, data.palette[data.shades[frame][i]]);
+  });
+}
+
+function clearStage() {
+  const density = window.devicePixelRatio;
+  // Setting the size also clears the canvas.
+  stage.width = stage.clientWidth * density;
+  stage.height = stage.clientHeight * density;
+  const [width, height] = data.size;
+  const scale = Math.min(stage.width / width, stage.height / height);
+  context.translate((stage.width - scale * width) / 2, (stage.height - scale * height) / 2);
+  context.scale(scale, scale);
+  pixel = density / scale;
+}
+
+function draw() {
+  const frame = scrubber.valueAsNumber;
+  clearStage();
+  strokeSegments(data.edges, data.colours.edge);
+  drawTargets();
+  for (const group of data.others) drawOthers(group, frame);
+  drawAgents(frame);
+  element("time").textContent = `t = ${data.times[frame]}`;
+  element("status").textContent = data.statusNames[data.status[frame]];
+  element("status").style.background = data.statusColours[data.status[frame]];
+}
+
+function drawHistory() {
+  const canvas = element("history");
+  canvas.width = data.status.length;
+  const strip = canvas.getContext("2d");
+  data.status.forEach((status, frame) => {
+    strip.fillStyle = status ? data.statusColours[status] : data.colours.edge;
+    strip.fillRect(frame, 0, 1, 1);
+  });
+}
+
+function play() {
+  const offset = scrubber.valueAsNumber < lastFrame ? scrubber.valueAsNumber / lastFrame : 0;
+  let start = null;
+  const advance = (now) => {
+    start ??= now - offset * DURATION_MS;
+    const progress = ((now - start) % (DURATION_MS + REST_MS)) / DURATION_MS;
+    const frame = Math.round(Math.min(1, progress) * lastFrame);
+    if (frame !== scrubber.valueAsNumber) {
+      scrubber.value = frame;
+      draw();
+    }
+    request = requestAnimationFrame(advance);
+  };
+  request = requestAnimationFrame(advance);
+  element("play").textContent = "Pause";
+}
+
+function pause() {
+  cancelAnimationFrame(request);
+  request = null;
+  element("play").textContent = "Play";
+}
+
+element("play").addEventListener("click", () => (request === null ? play() : pause()));
+scrubber.addEventListener("input", () => {
+  pause();
+  draw();
+});
+window.addEventListener("resize", draw);
+
+stage.style.aspectRatio = data.size.join(" / ");
+drawHistory();
+draw();
+if (!matchMedia("(prefers-reduced-motion: reduce)").matches) play();

@@ -1,0 +1,76 @@
+"""The data that player.js animates."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import to_hex
+
+from . import style
+from .playback import Playback
+from .scene import Scene, build_scene, flatten
+
+MAX_POINTS = 500
+MAX_FRAMES = 161
+# Whole numbers on a grid finer than the screen keep the page small.
+GRID_SIZE = 4000
+SHADES = 16
+
+
+def player_data(playback: Playback) -> dict[str, Any]:
+    """Points are flat lists x0, y0, x1, y1, … on the grid, y downwards, None when absent."""
+    scene = flatten(build_scene(playback, max_points=MAX_POINTS, max_frames=MAX_FRAMES))
+    size = GRID_SIZE * np.array([1.0, scene.aspect])
+
+    def on_grid(points: np.ndarray) -> list:
+        grid = (points - scene.limits[0]) / scene.extent * size
+        grid[..., 1] = size[1] - grid[..., 1]
+        flat = grid.reshape(*grid.shape[:-2], 2 * grid.shape[-2]).round()
+        return np.where(np.isnan(flat), np.array(None), np.nan_to_num(flat).astype(int)).tolist()
+
+    return {
+        "size": size.tolist(),
+        "times": [f"{time:.4g}" for time in scene.times],
+        "agents": on_grid(scene.agents),
+        "others": [
+            {"frames": on_grid(group.positions), "radius": group.radius * size[0] / scene.extent[0]}
+            for group in scene.others
+        ],
+        "targets": on_grid(scene.targets),
+        "edges": on_grid(scene.edges),
+        "shades": np.ceil(scene.strength * (SHADES - 1)).astype(int).tolist(),
+        "palette": [
+            to_hex(colour) for colour in style.CORRECTION_COLOURS(np.linspace(0, 1, SHADES))
+        ],
+        "colours": {"other": style.OTHER, "target": style.TARGET, "edge": style.RULE},
+        "status": scene.status.tolist(),
+        "statusNames": style.STATUS_NAMES,
+        "statusColours": style.STATUS_COLOURS,
+        "notes": _notes(playback, scene),
+    }
+
+
+def _notes(playback: Playback, scene: Scene) -> list[str]:
+    counts = {
+        "agents": (scene.agents.shape[1], playback.positions.shape[1]),
+        "others": (
+            sum(group.positions.shape[1] for group in scene.others),
+            sum(paths.shape[1] for paths in playback.others.values()),
+        ),
+        "targets": (len(scene.targets), len(playback.targets)),
+        "frames, each with the worst status until the next": (
+            len(scene.times),
+            len(playback.times),
+        ),
+    }
+    notes = [
+        f"Showing {shown:,} of {total:,} {things}."
+        for things, (shown, total) in counts.items()
+        if shown < total
+    ]
+    if any(group.radius for group in scene.others):
+        notes.append("Discs mark the required distance.")
+    if scene.on_a_line:
+        notes.append("Position runs across and time upwards.")
+    if len(scene.edges):
+        notes.append("Oblique view: x to the right, y into the page, z up.")
+    return notes

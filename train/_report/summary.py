@@ -1,0 +1,75 @@
+"""A run's metrics in words: the verdict and the rows of the metrics table."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from . import style
+from .playback import Playback
+
+Metrics = Mapping[str, float | None]
+
+MEANINGS = {
+    "cost": "the task's cost; lower is better",
+    "min_barrier": "lowest H; safe when at least 0",
+    "violations": "steps with H < 0",
+    "infeasible_steps": "steps where no control met every constraint",
+    "active_fraction": "share of steps where the filter acted",
+    "arrived_fraction": "share of agents that arrived",
+    "closest_pair": "least distance between two agents",
+    "closest_other": "least distance from an agent to any of the others",
+    "swarms": "swarms evaluated",
+    "agents": "agents in a swarm",
+    "steps": "time steps in a rollout",
+}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    level: Literal["good", "warning", "bad"]
+    headline: str
+    detail: str
+
+
+def judge(metrics: Metrics, playback: Playback) -> Verdict:
+    """Trust the metrics, which cover all swarms, and fall back on the one swarm shown."""
+    values = np.array(list(playback.barriers.values())).reshape(-1, len(playback.times))
+    violations = _metric(metrics, "violations", (values < 0).any(axis=0).sum())
+    infeasible = _metric(metrics, "infeasible_steps", (playback.status == style.INFEASIBLE).sum())
+    lowest = _metric(metrics, "min_barrier", values.min() if values.size else math.inf)
+    stuck = f"No control met every constraint at {_steps(infeasible)}." if infeasible else ""
+
+    if violations > 0:
+        detail = f"The lowest H was {format_number(lowest)}. {stuck}"
+        return Verdict("bad", f"Unsafe: H < 0 at {_steps(violations)}", detail.strip())
+    if not np.isfinite(playback.positions).all():
+        return Verdict("bad", "Diverged", "Some positions are not finite numbers.")
+    if not values.size or math.isnan(lowest):
+        return Verdict("warning", "Safety unknown", "There is no barrier, or its value is NaN.")
+    if infeasible:
+        return Verdict("warning", "No violations, but the filter was infeasible", stuck)
+    return Verdict("good", "No barrier was violated", f"The lowest H was {format_number(lowest)}.")
+
+
+def metric_rows(metrics: Metrics) -> list[tuple[str, str, str]]:
+    """Name, value and meaning of each metric."""
+    return [(name, format_number(value), MEANINGS.get(name, "")) for name, value in metrics.items()]
+
+
+def format_number(value: float | None) -> str:
+    if value is None:
+        return "–"
+    is_count = abs(value) < 1e9 and float(value).is_integer()
+    return str(int(value)) if is_count else f"{value:.4g}"
+
+
+def _metric(metrics: Metrics, name: str, fallback: float) -> float:
+    value = metrics.get(name)
+    return float(fallback if value is None else value)
+
+
+def _steps(count: float) -> str:
+    return f"{format_number(count)} step{'' if count == 1 else 's'}"
