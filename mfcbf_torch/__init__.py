@@ -1,0 +1,57 @@
+"""A differentiable safety layer for swarms, built on mean-field control barrier functions.
+
+The names listed here are the public interface. The modules that they come from are not.
+"""
+
+from .barriers.base import Barrier
+from .barriers.clearance import Clearance
+from .barriers.function import FunctionBarrier
+from .barriers.geofence import Geofence
+from .barriers.mmd import MMDAvoidance, MMDTracking, epsilon_for_distance
+from .barriers.separation import Separation
+from .barriers.transport import WassersteinAvoidance, WassersteinTracking
+from .dynamics import ControlAffine, DoubleIntegrator, Dynamics, SingleIntegrator, Unicycle
+from .kernels.base import Kernel
+from .kernels.features import RandomFeatures
+from .kernels.radial import GaussianKernel, InverseMultiquadricKernel
+from .layer import MFCBFLayer, SafePolicy
+from .limits import Ball, Box, Polytope
+from .parameters import Learnable
+from .population import Population
+from .result import InfeasibleError, InfeasibleWarning, Result, Status
+from .rollout import Trajectory, rollout
+
+__all__ = [
+    "Ball",
+    "Barrier",
+    "Box",
+    "Clearance",
+    "ControlAffine",
+    "DoubleIntegrator",
+    "Dynamics",
+    "FunctionBarrier",
+    "GaussianKernel",
+    "Geofence",
+    "InfeasibleError",
+    "InfeasibleWarning",
+    "InverseMultiquadricKernel",
+    "Kernel",
+    "Learnable",
+    "MFCBFLayer",
+    "MMDAvoidance",
+    "MMDTracking",
+    "Polytope",
+    "Population",
+    "RandomFeatures",
+    "Result",
+    "SafePolicy",
+    "Separation",
+    "SingleIntegrator",
+    "Status",
+    "Trajectory",
+    "Unicycle",
+    "WassersteinAvoidance",
+    "WassersteinTracking",
+    "epsilon_for_distance",
+    "rollout",
+]

@@ -1,0 +1,1 @@
+"""Barriers say what is safe. They know no solver."""

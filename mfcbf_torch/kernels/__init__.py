@@ -1,0 +1,1 @@
+"""Kernels and their sums: fused (Numba, CPU), tiled (torch, any device) and by features."""

@@ -1,0 +1,1 @@
+"""Solvers project onto half-spaces within limits. They know no barrier."""

@@ -1,0 +1,199 @@
+"""Checks a call's tensors, and lays its swarms along one leading axis in one dtype."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._checks import disturbance_bound, per_coordinate
+from ._shards import WHOLE, Shards
+from .barriers.base import Barrier
+from .population import Others, Population
+
+
+class Frame(NamedTuple):
+    """The leading axes, working dtype and device of a call."""
+
+    batch: torch.Size
+    dtype: torch.dtype
+    device: torch.device
+
+    def flatten(self, name: str, tensor: Any, trailing: tuple[int, ...]) -> Tensor:
+        """`tensor` as finite (B, *trailing). It may broadcast over the leading axes alone."""
+        if tensor.device != self.device:
+            raise ValueError(
+                f"{name} must be on the device of x, {self.device}, got {tensor.device}"
+            )
+        shape = (*self.batch, *trailing)
+        if tensor.dtype != self.dtype:
+            tensor = tensor.to(self.dtype)
+        if tensor.shape != shape:
+            leading = tensor.shape[: tensor.ndim - len(trailing)]
+            fits = len(leading) <= len(self.batch) and all(
+                size in (1, wanted)
+                for size, wanted in zip(leading[::-1], self.batch[::-1], strict=False)
+            )
+            if not fits or tensor.shape[len(leading) :] != trailing:
+                raise ValueError(
+                    f"{name} must have shape {shape}, or broadcast to it over the swarms' leading "
+                    f"axes {tuple(self.batch)}, got {tuple(tensor.shape)}"
+                )
+            tensor = tensor.expand(shape)
+        flat = tensor if len(self.batch) == 1 else tensor.reshape(self.batch.numel(), *trailing)
+        # One sum finds any NaN or infinity; the slow search runs only if there may be one.
+        if not math.isfinite(flat.detach().sum()):
+            self.require(name, flat.isfinite(), flat, "be finite")
+        return flat
+
+    def require(self, name: str, holds: Tensor, flat: Tensor, wanted: str) -> None:
+        if holds.all():
+            return
+        swarm, *inner = (~holds).nonzero()[0].tolist()
+        place = f" at index {tuple(inner)}" if inner else ""
+        raise ValueError(
+            f"{name} must {wanted}, got {flat[swarm, *inner].item()}{place}{self.where(swarm)}"
+        )
+
+    def where(self, swarm: int) -> str:
+        """Words that locate a swarm in the caller's leading axes."""
+        if not self.batch:
+            return ""
+        index = tuple(int(i) for i in np.unravel_index(swarm, self.batch))
+        return f" in swarm {index[0] if len(index) == 1 else index}"
+
+    def unflatten(self, tensor: Tensor) -> Tensor:
+        return tensor if len(self.batch) == 1 else tensor.reshape((*self.batch, *tensor.shape[1:]))
+
+
+def require_float(name: str, value: Any, shape: str, min_ndim: int) -> None:
+    if not isinstance(value, Tensor) or not value.is_floating_point():
+        got = value.dtype if isinstance(value, Tensor) else type(value).__name__
+        raise TypeError(f"{name} must be a floating-point torch tensor {shape}, got {got}")
+    if value.ndim < min_ndim:
+        raise ValueError(f"{name} must have shape {shape}, got {tuple(value.shape)}")
+
+
+def frame_of(x: Any, q: Any = None) -> Frame:
+    require_float("x", x, "(..., n, d)", 2)
+    if x.numel() == 0:
+        raise ValueError(f"x must hold at least one agent, got shape {tuple(x.shape)}")
+    double = x.dtype == torch.float64 or (q is not None and q.dtype == torch.float64)
+    return Frame(x.shape[:-2], torch.float64 if double else torch.float32, x.device)
+
+
+def read_time(frame: Frame, s: Any) -> Tensor | float:
+    if isinstance(s, Tensor):
+        if s.ndim:
+            return frame.flatten("s", s, ())
+        if s.requires_grad:
+            return frame.flatten("s", s.to(frame.device), ())[0]
+        s = s.item()
+    if not isinstance(s, Real):
+        raise TypeError(
+            f"s must be a number or a tensor {tuple(frame.batch)}, got {type(s).__name__}"
+        )
+    if not math.isfinite(s):
+        raise ValueError(f"s must be finite, got {s}")
+    return float(s)
+
+
+def read_weights(frame: Frame, weights: Any, count: int, shards: Shards) -> Tensor:
+    """The swarm's weights (B, n), normalised."""
+    if weights is None and not shards.active:
+        return _uniform(frame, count)
+    given = torch.ones(count, device=frame.device) if weights is None else weights
+    normalised, peaks = _normalise(frame, "weights", given, count, shards)
+    frame.require("weights", peaks > 0, peaks, "not all be zero")
+    return normalised
+
+
+def read_others(frame: Frame, others: Others, barriers: list[Barrier]) -> list[Population | None]:
+    """Each barrier's population."""
+    if not (others is None or isinstance(others, Population | Mapping)):
+        raise TypeError(
+            f"others must be a Population or a dict of them, got {type(others).__name__}"
+        )
+    read: dict[str, Population] = {}
+    chosen: list[Population | None] = []
+    for barrier in barriers:
+        name, population = _pick(others, barrier)
+        if population is not None and name not in read:
+            read[name] = _read_population(frame, name, population)
+        chosen.append(None if population is None else read[name])
+    return chosen
+
+
+def _pick(others: Others, barrier: Barrier) -> tuple[str, Population | None]:
+    against = barrier.against
+    if not barrier._takes_others:
+        return "", None
+    if isinstance(others, Population) and against is None:
+        return "others", others
+    if isinstance(others, Mapping):
+        key = next(iter(others)) if against is None and len(others) == 1 else against
+        if key is not None and key in others:
+            return f"others[{key!r}]", others[key]
+    ambiguous = isinstance(others, Mapping) and len(others) > 1
+    if against is None and not barrier._needs_others and not ambiguous:
+        return "", None
+    got = f"the names {list(others)}" if isinstance(others, Mapping) else type(others).__name__
+    if against is not None:
+        wanted = f"be a dict with the population {against!r}"
+    else:
+        wanted = "be one Population, unless against= picks from a dict,"
+    raise ValueError(
+        f"others must {wanted} for {barrier._get_name()}, got {'None' if others is None else got}"
+    )
+
+
+def _read_population(frame: Frame, name: str, population: Any) -> Population:
+    if not isinstance(population, Population):
+        raise TypeError(f"{name} must be a Population, got {type(population).__name__}")
+    require_float(f"{name}.states", population.states, "(..., m, d)", 2)
+    count, width = shape = tuple(population.states.shape[-2:])
+    states = frame.flatten(f"{name}.states", population.states, shape)
+    rates, weights, radii = population.rates, population.weights, population.radii
+    if rates is not None:
+        require_float(f"{name}.rates", rates, "(..., m, d)", 2)
+        rates = frame.flatten(f"{name}.rates", rates, shape)
+    if weights is None or count == 0:
+        weights = _uniform(frame, count)
+    else:
+        weights = _normalise(frame, f"{name}.weights", weights, count, WHOLE)[0]
+    if radii is not None:
+        radii = states.new_tensor(radii) if isinstance(radii, Real) else radii
+        require_float(f"{name}.radii", radii, "(..., m)", 0)
+        radii = frame.flatten(
+            f"{name}.radii", radii if radii.ndim else radii.expand(count), (count,)
+        )
+        frame.require(f"{name}.radii", radii >= 0, radii, "be at least 0")
+    bound = disturbance_bound(f"{name}.disturbance", population.disturbance)
+    if bound is not None:
+        per_coordinate(f"{name}.disturbance", bound.shape, width)
+    return Population(states, rates, weights, radii, 0.0 if bound is None else bound)
+
+
+def _uniform(frame: Frame, count: int) -> Tensor:
+    shape = (frame.batch.numel(), count)
+    return torch.full(shape, 1 / max(count, 1), dtype=frame.dtype, device=frame.device)
+
+
+def _normalise(
+    frame: Frame, name: str, weights: Any, count: int, shards: Shards
+) -> tuple[Tensor, Tensor]:
+    """Weights (B, count) that sum to 1, or to 0 if all are 0, and the largest given, (B,)."""
+    if not isinstance(weights, Tensor):
+        raise TypeError(f"{name} must be a tensor (..., {count}), got {type(weights).__name__}")
+    if weights.requires_grad and torch.is_grad_enabled():
+        raise ValueError(
+            f"{name} are not differentiated, got a tensor that requires grad; detach it"
+        )
+    flat = frame.flatten(name, weights, (count,))
+    frame.require(name, flat >= 0, flat, "be at least 0")
+    peaks = shards.max(flat.amax(1))
+    relative = flat / torch.where(peaks > 0, peaks, 1).unsqueeze(1)
+    return relative / shards.sum(relative.sum(1, keepdim=True)).clamp_min(1), peaks

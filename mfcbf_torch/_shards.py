@@ -1,0 +1,54 @@
+"""Reductions over a swarm whose agents are spread across processes."""
+
+from typing import Any
+
+import torch
+import torch.distributed as distributed
+from torch import Tensor
+
+
+class Shards:
+    """Completes per-swarm reductions: over all ranks if `active`, and otherwise not at all.
+
+    Gradients are those of the sum of all ranks' losses. Every rank must build the same graph, so
+    code may only branch on values that went through here.
+    """
+
+    def __init__(self, active: bool) -> None:
+        self.active = active
+
+    @property
+    def count(self) -> int:
+        return distributed.get_world_size() if self.active else 1
+
+    def sum(self, local: Tensor) -> Tensor:
+        return _AllSum.apply(local) if self.active else local
+
+    def max(self, local: Tensor) -> Tensor:
+        if not self.active:
+            return local
+        ranks = torch.arange(self.count, device=local.device)
+        own_slot = ranks == distributed.get_rank()
+        return self.sum(torch.where(own_slot, local.unsqueeze(-1), 0)).amax(-1)
+
+    def min(self, local: Tensor) -> Tensor:
+        return -self.max(-local) if self.active else local
+
+
+class _AllSum(torch.autograd.Function):
+    @staticmethod
+    def forward(local: Tensor) -> Tensor:
+        total = local.clone(memory_format=torch.contiguous_format)
+        distributed.all_reduce(total)
+        return total
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """The sum is its own transpose, so nothing is saved."""
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return _AllSum.apply(gradient)
+
+
+WHOLE = Shards(active=False)

@@ -1,0 +1,103 @@
+"""Every agent keeps its distance from each of the others."""
+
+import torch
+from torch import Tensor
+
+from .._checks import positive_number
+from .._numerics import direction, length
+from ._gaps import GapBarrier, Gaps, Motion, Terms
+from ._scene import Scene
+from .base import Alpha
+
+_DISTANCES_AT_ONCE = 1 << 22
+
+
+class Clearance(GapBarrier):
+    """Every agent stays `radius`, plus the obstacle's own radius, from each of the others.
+
+    H = min(radius, least gap). Under acceleration control, a gap is measured from the path on
+    which the agent would brake to the obstacle's velocity. With nobody to avoid, H = radius.
+
+    Args:
+        radius: the distance to keep, between centres.
+        braking: the deceleration to count on; by default half of what the limits allow.
+        alpha, against, soft: as for `Barrier`.
+    """
+
+    _takes_others = _needs_others = True
+
+    def __init__(
+        self,
+        radius: float,
+        alpha: Alpha = 5.0,
+        *,
+        against: str | None = None,
+        soft: bool = False,
+        braking: float | None = None,
+    ) -> None:
+        super().__init__(positive_number("radius", radius), alpha, against, soft, braking)
+        self.radius = self.scale
+
+    def extra_repr(self) -> str:
+        return ", ".join(filter(None, (f"radius={self.radius}", super().extra_repr())))
+
+    def _check_scene(self, scene: Scene) -> None:
+        self._check_positions(scene)
+
+    def _near(self, scene: Scene, motion: Motion, within: Tensor) -> Terms:
+        others, (swarms, count) = scene.population, scene.weights.shape
+        positions = motion.positions.view(swarms, count, -1)
+        obstacles = others.states[..., : positions.shape[2]]
+        reaches = motion.reach(motion.speeds_against(self._others_extent(scene)[0]))
+        own_range = torch.where(scene.weights > 0, reaches.view(swarms, count), -torch.inf)
+        their_range = (within + self.radius).unsqueeze(1)
+        if others.radii is not None:
+            their_range = their_range + others.radii
+        their_range = torch.where(scene.others_weights > 0, their_range, -torch.inf)
+
+        found, width = [], max(1, _DISTANCES_AT_ONCE // (swarms * count))
+        for first in range(0, max(obstacles.shape[1], 1), width):
+            block = slice(first, first + width)
+            distances = torch.cdist(
+                positions, obstacles[:, block], compute_mode="donot_use_mm_for_euclid_dist"
+            )
+            near = distances < own_range.unsqueeze(2) + their_range[:, None, block]
+            swarm, agent, obstacle = near.nonzero().unbind(1)
+            found.append((swarm * count + agent, swarm * obstacles.shape[1] + first + obstacle))
+        return Terms(*map(torch.cat, zip(*found, strict=True)))
+
+    def _gaps(self, scene: Scene, motion: Motion, terms: Terms, *reaches: Tensor) -> Gaps:
+        others, dim = scene.population, motion.positions.shape[1]
+        obstacles = others.states[..., :dim].flatten(0, 1).index_select(0, terms.partners)
+        offsets = motion.positions.index_select(0, terms.agents) - obstacles
+        if reaches:
+            # How far along the braking path it comes closest, from 0 to 1.
+            closing = -(offsets * reaches[0]).sum(1, keepdim=True)
+            squares = reaches[0].square().sum(1, keepdim=True)
+            inside = (closing > 0) & (closing < squares)
+            along = torch.where(inside, closing / torch.where(inside, squares, 1), closing > 0)
+            offsets = offsets + along * reaches[0]
+        distances = length(offsets)
+        normals = direction(offsets, distances)
+        values = distances.squeeze(1) - self.radius
+        if isinstance(others.radii, Tensor):
+            values = values - others.radii.flatten()[terms.partners]
+        return Gaps(values, normals, (normals * along,) if reaches else ())
+
+    def _frames(self, scene: Scene, terms: Terms) -> Tensor | None:
+        if (rates := scene.population.rates) is None:
+            return None
+        velocities = rates[..., : scene.setting.dynamics.position_dim].flatten(0, 1)
+        return velocities.index_select(0, terms.partners)
+
+    def _others_extent(self, scene: Scene) -> tuple[Tensor | float, Tensor | float]:
+        def largest(values: Tensor) -> Tensor:
+            present = torch.where(scene.others_weights > 0, values, 0)
+            return torch.nn.functional.pad(present, (0, 1)).amax(1)
+
+        rates, radii = scene.population.rates, scene.population.radii
+        dim = scene.setting.dynamics.position_dim
+        return (
+            0.0 if rates is None else largest(length(rates[..., :dim]).squeeze(2)),
+            largest(radii) if isinstance(radii, Tensor) else 0.0,
+        )

@@ -1,0 +1,81 @@
+"""Barriers on the Sinkhorn divergence, a smooth stand-in for the squared Wasserstein distance."""
+
+import importlib.util
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import positive_number
+from ..kernels.base import Discrepancy
+from ._divergence import DivergenceBarrier, Epsilon
+from ._scene import Scene, Setting, Slopes
+from ._sinkhorn import sinkhorn_divergence
+from .base import Alpha, Barrier
+
+
+class WassersteinBarrier(DivergenceBarrier):
+    def __init__(
+        self,
+        epsilon: Epsilon,
+        alpha: Alpha = 2.0,
+        *,
+        blur: float | None = None,
+        on: str = "state",
+        against: str | None = None,
+        soft: bool = False,
+        lookahead: float | None = None,
+    ) -> None:
+        if importlib.util.find_spec("geomloss") is None:
+            raise ImportError(
+                f"{type(self).__name__} needs GeomLoss: install mfcbf-torch with the "
+                "[transport] extra"
+            )
+        super().__init__(epsilon, alpha, on, against, soft, lookahead)
+        self.blur = (2 * self.scale) ** 0.5 / 2 if blur is None else positive_number("blur", blur)
+
+    def extra_repr(self) -> str:
+        return f"blur={self.blur:g}, {super().extra_repr()}"
+
+    def _check_setting(self, setting: Setting) -> None:
+        super()._check_setting(setting)
+        Barrier._check_setting(self, setting)
+
+    def _divergence(self, scene: Scene, slopes: bool) -> Discrepancy:
+        return sinkhorn_divergence(*self._clouds(scene), self.blur)
+
+    def _rounding(self, scene: Scene) -> float:
+        # The potentials are found in float64, to about 1e-12 of the divergence's size.
+        return (16 + 1e-11 / torch.finfo(scene.x.dtype).eps) * (self.scale + self.blur**2)
+
+    def _disturbed_loss(
+        self, scene: Scene, slopes: Slopes, own: np.ndarray, theirs: np.ndarray
+    ) -> Tensor | float:
+        raise ValueError(
+            f"{self._get_name()} cannot keep its promise under a disturbance; use an MMD barrier"
+        )
+
+
+class WassersteinAvoidance(WassersteinBarrier):
+    """H = S(ρ, ρ†) − ε, for the Sinkhorn divergence S with the cost |x − y|²/2.
+
+    A copy of the others at distance r has S = r²/2. Time is cubic in n, so this suits swarms of
+    hundreds. It needs the `transport` extra.
+
+    Args:
+        epsilon: ε, in squared units of length.
+        blur: the length below which S ignores detail; √(2ε)/2 by default.
+        on: "state", or "position" to compare positions alone.
+        alpha, against, soft, lookahead: as for `Barrier`.
+    """
+
+    _avoids = True
+
+
+class WassersteinTracking(WassersteinBarrier):
+    """H = ε − S(ρ, ρ†). Unlike MMD, S keeps growing as an agent strays.
+
+    The arguments are those of `WassersteinAvoidance`.
+    """
+
+    _avoids = False

@@ -1,0 +1,101 @@
+"""Sums over points computed tile by tile, with linear memory for derivatives of every order."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._numerics import pullback
+
+Tensors = tuple[Tensor, ...]
+
+_ELEMENTS_PER_TILE = 1 << 21
+
+
+@dataclass(frozen=True)
+class Tiled:
+    """A function of points (B, N, ...) that is evaluated on a few rows of axis 1 at a time.
+
+    Its derivative is again a `Tiled`, which recomputes each tile instead of storing it.
+
+    Attributes:
+        tile: maps (rows, *inputs) to that tile's outputs.
+        split_inputs: which inputs `tile` gets only its rows of. The first input has N rows.
+        split_outputs: which outputs are rows to join. The others are summed over tiles.
+        row_elements: the size of the intermediates for one row, which sets the size of a tile.
+        fused: faster ways to the same result: of the function itself, then of its derivative
+            in the first input.
+    """
+
+    tile: Callable[..., Tensors]
+    split_inputs: tuple[bool, ...]
+    split_outputs: tuple[bool, ...]
+    row_elements: int
+    fused: tuple[Callable[..., Tensors], ...] = ()
+
+    def __call__(self, *inputs: Tensor) -> Tensors:
+        return _Recorded.apply(self, *inputs) if torch.is_grad_enabled() else self.compute(*inputs)
+
+    def compute(self, *inputs: Tensor) -> Tensors:
+        if self.fused:
+            return self.fused[0](*inputs)
+        count, height = inputs[0].shape[1], max(1, _ELEMENTS_PER_TILE // self.row_elements)
+        outputs: list[Tensor] = []
+        for first in range(0, count, height):
+            rows = slice(first, first + height)
+            pairs = zip(inputs, self.split_inputs, strict=True)
+            parts = self.tile(rows, *(tensor[:, rows] if cut else tensor for tensor, cut in pairs))
+            # Outputs are made once: small survivors between tiles would fragment the heap.
+            outputs = outputs or [
+                part.new_empty(len(part), count, *part.shape[2:])
+                if split
+                else torch.zeros_like(part, dtype=torch.float64)
+                for part, split in zip(parts, self.split_outputs, strict=True)
+            ]
+            for output, part, split in zip(outputs, parts, self.split_outputs, strict=True):
+                if split:
+                    output[:, rows] = part
+                else:
+                    output += part
+        return tuple(output.to(part.dtype) for output, part in zip(outputs, parts, strict=True))
+
+    def derivative(self, wanted: list[int]) -> "Tiled":
+        """Maps (*inputs, *cotangents) to the gradients of the inputs at the indices `wanted`."""
+        count = len(self.split_inputs)
+
+        def tile(rows: slice, *arguments: Tensor) -> Tensors:
+            def of_wanted(*varied: Tensor) -> Tensors:
+                inputs = dict(enumerate(arguments[:count])) | dict(zip(wanted, varied, strict=True))
+                return self.tile(rows, *inputs.values())
+
+            return pullback(of_wanted, tuple(arguments[i] for i in wanted), arguments[count:])[1]
+
+        return Tiled(
+            tile,
+            self.split_inputs + self.split_outputs,
+            tuple(self.split_inputs[index] for index in wanted),
+            self.row_elements,
+            self.fused[1:] if wanted == [0] else (),
+        )
+
+
+class _Recorded(torch.autograd.Function):
+    @staticmethod
+    def forward(*arguments: Any) -> Tensors:
+        operation, *inputs = arguments
+        return operation.compute(*inputs)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.operation, *tensors = inputs
+        ctx.save_for_backward(*tensors)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        needed = ctx.needs_input_grad[1:]
+        wanted = [index for index, needs in enumerate(needed) if needs]
+        derivative = ctx.operation.derivative(wanted)
+        gradients = iter(_Recorded.apply(derivative, *ctx.saved_tensors, *cotangents))
+        return (None, *(next(gradients) if needs else None for needs in needed))

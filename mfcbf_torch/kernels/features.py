@@ -1,0 +1,128 @@
+"""Random Fourier features: the kernel decoupled, so that its sums are linear in n."""
+
+import torch
+from torch import Tensor
+
+from .._checks import instance_of, positive_integer
+from .._numerics import runs_fused
+from .._shards import Shards
+from ._tiled import Tiled
+from .base import Cloud, Discrepancy, Kernel
+from .radial import RadialKernel
+
+
+class RandomFeatures(Kernel):
+    """K(x, y) = mean over f of cos(ω_f·(x − y)), with ω drawn so that its expectation is `kernel`.
+
+    The cost is n × num_features instead of n². The layer's promise then holds for this kernel,
+    whose MMD differs from the exact one by an error that falls like 1/√num_features.
+
+    Args:
+        kernel: a `GaussianKernel` or an `InverseMultiquadricKernel`; its bandwidth may be learned.
+        num_features: an even number: a cosine and a sine for each frequency.
+        seed: fixes the draw, which is also saved in `state_dict`.
+        max_dim: the most coordinates that points may have.
+    """
+
+    frequencies: Tensor
+
+    def __init__(
+        self, kernel: RadialKernel, num_features: int, seed: int = 0, max_dim: int = 16
+    ) -> None:
+        super().__init__()
+        instance_of("kernel", kernel, RadialKernel, "GaussianKernel(1.0)")
+        instance_of("seed", seed, int, "0")
+        if positive_integer("num_features", num_features) % 2:
+            raise ValueError(f"num_features must be even, got {num_features}")
+        self.kernel = kernel
+        generator = torch.Generator().manual_seed(seed)
+        shape = (num_features // 2, positive_integer("max_dim", max_dim))
+        self.register_buffer("frequencies", kernel._draw_frequencies(*shape, generator))
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        frequencies, origin = self._frequencies(x), x[..., :1, :].detach()
+        left, right = (_features(self._scaled(z - origin), frequencies) for z in (x, y))
+        return left @ right.mT / len(frequencies)
+
+    def _frequencies(self, points: Tensor) -> Tensor:
+        dim, max_dim = points.shape[-1], self.frequencies.shape[1]
+        if dim > max_dim:
+            raise ValueError(
+                f"max_dim must be at least the points' {dim} coordinates, got {max_dim}"
+            )
+        return self.frequencies[:, :dim].to(points)
+
+    def _discrepancy(
+        self, swarm: Cloud, others: Cloud, shards: Shards, slopes: bool
+    ) -> Discrepancy:
+        frequencies = self._frequencies(swarm.points)
+        own, theirs = self._centred(swarm, others, shards)
+        embed, pull = _operations(own.points, frequencies)
+        gap = shards.sum(embed(*own, frequencies)[0]) - embed(*theirs, frequencies)[0]
+        value = gap.square().sum(-1) / (2 * len(frequencies))
+        if not slopes:
+            return Discrepancy(value)
+        witness = gap / len(frequencies)
+        (on_swarm,), (on_others,) = (
+            pull(*own, frequencies, witness),
+            pull(*theirs, frequencies, -witness),
+        )
+        return Discrepancy(value, self._scaled(on_swarm), self._scaled(on_others))
+
+    def _centred(self, swarm: Cloud, others: Cloud, shards: Shards) -> tuple[Cloud, Cloud]:
+        """Both clouds about the swarm's mean, in bandwidths: small phases round less."""
+        centre = shards.sum(swarm.weights.unsqueeze(1) @ swarm.points.detach())
+        own, theirs = (Cloud(self._scaled(z - centre), weights) for z, weights in (swarm, others))
+        return own, theirs
+
+    def _rounding(self, swarm: Cloud, others: Cloud, shards: Shards) -> Tensor:
+        # Phases round in proportion to their size, and independently for each frequency.
+        own, theirs = (
+            (weights.unsqueeze(1) @ points.abs()).sum((1, 2))
+            for points, weights in self._centred(swarm, others, shards)
+        )
+        return 16 + 2 * (shards.sum(own) + theirs)
+
+    def _scaled(self, vectors: Tensor) -> Tensor:
+        return self.kernel._scaled(vectors)
+
+    def _smoothness(self, dim: int) -> tuple[float, float, float]:
+        squares = self.frequencies[:, :dim].double().square().sum(1)
+        first, second, third = (float(squares.pow(order).mean().sqrt()) for order in (1, 2, 3))
+        return first, second, third
+
+    def extra_repr(self) -> str:
+        return f"num_features={2 * len(self.frequencies)}"
+
+
+def _features(points: Tensor, frequencies: Tensor) -> Tensor:
+    phases = points @ frequencies.mT
+    return torch.cat([phases.cos(), phases.sin()], -1)
+
+
+def _embed(_rows: slice, points: Tensor, weights: Tensor, frequencies: Tensor) -> tuple[Tensor]:
+    """Σ_i w_i φ(z_i), (B, F)."""
+    return ((_features(points, frequencies) * weights.unsqueeze(-1)).sum(1),)
+
+
+def _pull(
+    _rows: slice, points: Tensor, weights: Tensor, frequencies: Tensor, witness: Tensor
+) -> tuple[Tensor]:
+    """w_i ∇(witness·φ)(z_i), (B, n, d): the derivative of `_embed`."""
+    phases = points @ frequencies.mT
+    on_cosine, on_sine = witness.unsqueeze(1).chunk(2, -1)
+    slopes = on_sine * phases.cos() - on_cosine * phases.sin()
+    return (slopes @ frequencies * weights.unsqueeze(-1),)
+
+
+def _operations(points: Tensor, frequencies: Tensor) -> tuple[Tiled, Tiled]:
+    fused: tuple = ()
+    if runs_fused(points):
+        from ._fused_features import embed, pull
+
+        fused = (embed, pull)
+    row_elements = 4 * len(points) * len(frequencies)
+    return (
+        Tiled(_embed, (True, True, False), (False,), row_elements, fused),
+        Tiled(_pull, (True, True, False, False), (True,), row_elements, fused[1:]),
+    )

@@ -1,0 +1,40 @@
+"""The others: what a swarm avoids or tracks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ._checks import Numbers
+
+
+@dataclass(frozen=True)
+class Population:
+    """m weighted points that the layer does not control: ρ† and v† of the paper.
+
+    Leading axes broadcast over those of the swarm.
+
+    Attributes:
+        states: (..., m, d), starting with the position.
+        rates: (..., m, d), the states' time derivative. None is at rest.
+        weights: (..., m), normalised by the layer; 0 marks an absent member. None is uniform.
+        radii: a number or (..., m), added to the radius of a `Clearance`.
+        disturbance: how far each coordinate of the true rate may be from `rates`: one number, or
+            one per coordinate.
+    """
+
+    states: Tensor
+    rates: Tensor | None = None
+    weights: Tensor | None = None
+    radii: Tensor | float | None = None
+    disturbance: Numbers = 0.0
+
+    def moved(self, dt: float) -> "Population":
+        """The population `dt` later, at constant rates."""
+        if self.rates is None:
+            return self
+        states = self.states + dt * self.rates
+        return Population(states, self.rates, self.weights, self.radii, self.disturbance)
+
+
+Others = Population | Mapping[str, Population] | None

@@ -1,0 +1,55 @@
+"""What the layer returns, and how it reports that it found no safe control."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+from torch import Tensor
+
+
+class Status(IntEnum):
+    """What became of a swarm's nominal control. It comes from checking the returned control.
+
+    Attributes:
+        NOMINAL: the nominal control, within the limits, was safe and is returned as it is.
+        CORRECTED: it was changed, and the condition holds.
+        RECOVERING: some H was negative on entry; the control raises it at the asked rate.
+        INFEASIBLE: no control that meets the condition was found; this one breaks it least.
+    """
+
+    NOMINAL = 0
+    CORRECTED = 1
+    RECOVERING = 2
+    INFEASIBLE = 3
+
+
+@dataclass(frozen=True)
+class Result:
+    """A filtered control with its evidence, for k barriers.
+
+    Attributes:
+        control: (..., n, m), differentiable.
+        status: (...), integers that compare with `Status`. Soft barriers do not enter it.
+        barriers: (..., k), each H at the given state, differentiable.
+        multipliers: (..., k), how hard each barrier pushed: λ in u = q + Σ_k λ_k a_k / w.
+        slack: (..., k), by how much each condition is missed, and 0 where it holds. It is in
+            units of H with `dt` set, and of dH/ds with `dt=None`.
+    """
+
+    control: Tensor
+    status: Tensor
+    barriers: Tensor
+    multipliers: Tensor
+    slack: Tensor
+
+    @property
+    def safe(self) -> Tensor:
+        """(...), true where the status is `NOMINAL` or `CORRECTED`."""
+        return self.status <= Status.CORRECTED
+
+
+class InfeasibleWarning(RuntimeWarning):
+    """No safe control was found, under `on_infeasible="warn"`."""
+
+
+class InfeasibleError(RuntimeError):
+    """No safe control was found, under `on_infeasible="raise"`."""

@@ -1,0 +1,126 @@
+"""Simulate a swarm under a policy and a layer, differentiably."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint as recomputed
+
+from ._checks import one_of, positive_integer, positive_number
+from .layer import MFCBFLayer
+from .population import Others, Population
+from .result import Status
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """T steps of a rollout, with time as the first axis.
+
+    Attributes:
+        times: (T + 1,).
+        states: (T + 1, ..., n, d).
+        controls: (T, ..., n, m), as applied.
+        nominal: (T, ..., n, m), the policy's controls within the limits.
+        barriers: (T + 1, ..., k), H at every state.
+        status: (T, ...), or None if the filter was off and so nothing was checked.
+    """
+
+    times: Tensor
+    states: Tensor
+    controls: Tensor
+    nominal: Tensor
+    barriers: Tensor
+    status: Tensor | None
+
+    @property
+    def safe(self) -> Tensor:
+        """(T, ...), true for the steps that were checked and found safe."""
+        if self.status is None:
+            return torch.zeros_like(self.controls[..., 0, 0], dtype=torch.bool)
+        return self.status <= Status.CORRECTED
+
+
+def rollout(
+    layer: MFCBFLayer,
+    policy: Callable[..., Tensor],
+    x: Tensor,
+    steps: int,
+    others: Others | Callable[[float], Others] = None,
+    *,
+    start: float = 0.0,
+    dt: float | None = None,
+    weights: Tensor | None = None,
+    filter: str = "through",
+    checkpoint: bool = False,
+    policy_inputs: dict[str, Any] | None = None,
+) -> Trajectory:
+    """Run `policy` behind `layer` from the states x (..., n, d).
+
+    Args:
+        layer: the filter, and the dynamics.
+        policy: the nominal controller, called as by `MFCBFLayer.wrap`.
+        x: the states at time `start`.
+        steps: how many steps to take.
+        others: populations at `start`, which then move at constant rates, or a function of time.
+        start: the first time.
+        dt: the step, for a layer with `dt=None`.
+        weights: (..., n).
+        filter: "through" differentiates the filter. "detached" applies its correction as a
+            constant. "off" applies the limits alone.
+        checkpoint: recompute each step in the backward pass, in place of storing it.
+        policy_inputs: further keywords for the policy.
+    """
+    positive_integer("steps", steps)
+    one_of("filter", filter, ("through", "detached", "off"))
+    if layer.dt is not None and dt not in (None, layer.dt):
+        raise ValueError(f"dt must be the layer's {layer.dt}, for its promise to hold, got {dt}")
+    period = layer.dt or positive_number("dt (the layer has none)", dt)
+    safe_policy = layer.wrap(policy)
+
+    def others_at(s: float) -> Others:
+        return others(s) if callable(others) else _moved(others, s - start)
+
+    def advance(s: float, state: Tensor) -> tuple[Tensor, ...]:
+        present = others_at(s)
+        asked = safe_policy._nominal(s, state, present, weights, policy_inputs or {})
+        control = nominal = layer.clip(asked)
+        if filter == "off":
+            evidence: tuple[Tensor, ...] = (
+                layer.barrier_values(s, state, present, weights=weights),
+            )
+        else:
+            with torch.set_grad_enabled(torch.is_grad_enabled() and filter == "through"):
+                result = layer.solve(s, state, asked, present, weights=weights)
+            control, evidence = result.control, (result.barriers, result.status)
+            if filter == "detached":
+                control = control.detach() + (nominal - nominal.detach())
+        return layer.dynamics.step(s, state, control, period), control, nominal, *evidence
+
+    times, records, state = [start + step * period for step in range(steps + 1)], [], x
+    for s in times[:-1]:
+        recompute = checkpoint and torch.is_grad_enabled()
+        record = (
+            recomputed(advance, s, state, use_reentrant=False) if recompute else advance(s, state)
+        )
+        records.append(record)
+        state = record[0]
+    states, controls, nominal, barriers, *status = zip(*records, strict=True)
+    last = layer.barrier_values(times[-1], state, others_at(times[-1]), weights=weights)
+    return Trajectory(
+        state.new_tensor(times),
+        torch.stack([x.to(state.dtype), *states]),
+        torch.stack(controls),
+        torch.stack(nominal),
+        torch.stack([*barriers, last]),
+        torch.stack(status[0]) if status else None,
+    )
+
+
+def _moved(others: Any, elapsed: float) -> Any:
+    if isinstance(others, Population):
+        return others.moved(elapsed) if elapsed else others
+    if isinstance(others, Mapping):
+        return {name: _moved(population, elapsed) for name, population in others.items()}
+    return others

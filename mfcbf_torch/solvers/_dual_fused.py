@@ -1,0 +1,334 @@
+"""The dual Newton method of `_newton`, and its backward pass, as compiled CPU loops.
+
+Within a swarm, agents and coordinates are one flat axis. `limits` is (low, high, radius, m): a
+ball if the radius is finite, and otherwise a box.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._compiled import as_array, compiled
+from ..limits import Ball, Box
+from ._newton import DIVERGENCE, GROWTH, ITERATIONS, OVERSHOOT, RIDGE, TOLERANCE
+from .base import LONGEST_CORRECTION, Problem, Solution, least_row_norm
+
+Array = Any  # Numba's own types stand in for arrays when it compiles
+
+
+def solve(problem: Problem, give: np.ndarray, limits: Box | Ball) -> Solution:
+    dtype = problem.nominal.dtype
+    nominal, weights, rows, bounds = _flat(problem)
+    control, multipliers = np.empty_like(nominal), np.zeros_like(bounds)
+    met = np.empty(len(nominal), bool)
+    arrays = (nominal, weights, rows, bounds, give, *_limit_arrays(limits, dtype))
+    _solve_all(*arrays, least_row_norm(dtype), control, multipliers, met)
+    return Solution(_tensor(control, problem.nominal), multipliers, met)
+
+
+def pull_back(
+    problem: Problem, give: np.ndarray, limits: Box | Ball, multipliers: np.ndarray, seed: Tensor
+) -> tuple[Tensor, ...]:
+    """The gradients of the nominal control, the rows and the bounds, given the control's."""
+    nominal, weights, rows, bounds = _flat(problem)
+    cotangent = as_array(seed, np.float64).reshape(nominal.shape)
+    gradients = (np.empty_like(nominal), np.empty_like(rows), np.empty_like(bounds))
+    arrays = (nominal, weights, rows, give, *_limit_arrays(limits, problem.nominal.dtype))
+    _pull_back_all(*arrays, multipliers, cotangent, *gradients)
+    return tuple(map(_tensor, gradients, (problem.nominal, problem.rows, problem.bounds)))
+
+
+def _flat(problem: Problem) -> tuple[np.ndarray, ...]:
+    nominal, weights, rows, bounds = (as_array(part, np.float64) for part in problem)
+    return nominal.reshape(len(nominal), -1), weights, rows.reshape(*bounds.shape, -1), bounds
+
+
+def _tensor(array: np.ndarray, like: Tensor) -> Tensor:
+    single = like.dtype == torch.float32
+    return torch.from_numpy((array.astype(np.float32) if single else array).reshape(like.shape))
+
+
+def _limit_arrays(limits: Box | Ball, dtype: torch.dtype) -> tuple[np.ndarray, np.ndarray, float]:
+    if isinstance(limits, Ball):
+        return np.zeros((1, 1)), np.zeros((1, 1)), limits._inner_radius(dtype)
+    low, high = limits._bounds[dtype]
+    return np.ascontiguousarray(low, np.float64), np.ascontiguousarray(high, np.float64), np.inf
+
+
+@compiled
+def _solve_all(
+    nominal: Array, weights: Array, rows: Array, bounds: Array, give: Array,
+    low: Array, high: Array, radius: float, least_norm: float,
+    control: Array, multipliers: Array, met: Array,
+) -> None:  # fmt: skip
+    swarms, count, size = rows.shape
+    limits = _spread(low, high, radius, weights.shape[1], size)
+    pushes, scratch = np.empty((count, size)), np.empty((2, size))
+    for swarm in range(swarms):
+        q, a, u = nominal[swarm], rows[swarm], control[swarm]
+        _project(q, limits, u)
+        scales = np.zeros(count)
+        for k in range(count):
+            if give[swarm, k] < np.inf:
+                norm = _normalise(a[k], weights[swarm], pushes[k])
+                missing = bounds[swarm, k] - _dot(a[k], u)
+                if least_norm < norm < np.inf and missing < LONGEST_CORRECTION * norm:
+                    scales[k] = 1 / norm
+        system = (q, a, pushes, scales, give[swarm])
+        met[swarm] = _maximise(system, bounds[swarm], limits, scratch, u, multipliers[swarm])
+        if not met[swarm]:
+            _project(q, limits, u)
+
+
+@compiled
+def _maximise(
+    system: Any, bounds: Array, limits: Any, scratch: Array, control: Array, multipliers: Array
+) -> bool:
+    """Run the iteration for one swarm; fill in `control`, and `multipliers` if it converges."""
+    _, rows, _, scales, give = system
+    count = len(scales)
+    accepted, trial, step = np.zeros(count), np.zeros(count), np.zeros(count)
+    residual, hessian = np.zeros(count), np.zeros((count, count))
+    first_slope = ceiling = 0.0
+    for iteration in range(ITERATIONS):
+        for k in range(count):
+            trial[k] = max(accepted[k] + step[k], 0.0)
+        _evaluate(system, trial, limits, scratch, control)
+        converged = True
+        for k in range(count):
+            if scales[k] > 0:
+                total, size = _dot_and_size(rows[k], control)
+                residual[k] = (bounds[k] - total) * scales[k] - give[k] * trial[k]
+                size = (size + abs(bounds[k])) * scales[k]
+                if iteration == 0:
+                    ceiling = max(ceiling, DIVERGENCE * size)
+                error = abs(residual[k]) if trial[k] > 0 else residual[k]
+                converged &= error <= TOLERANCE * (size + trial.sum())
+        if converged:
+            for k in range(count):
+                multipliers[k] = trial[k] * scales[k]
+            return True
+
+        _fill_hessian(system, limits, scratch, hessian)
+        slope = _dot(residual, step)
+        if slope >= -OVERSHOOT * first_slope:
+            if trial.max() > ceiling:
+                return False
+            accepted, trial = trial, accepted
+            step = _newton_step(accepted, residual, hessian)
+            first_slope = _dot(residual, step)
+        else:
+            bend = 0.0
+            for k in range(count):
+                bend += step[k] * _dot(hessian[k], step)
+            shorter = 1 + slope / bend
+            shorter = shorter if 0.05 < shorter < 1 else 0.4
+            for k in range(count):
+                step[k] *= shorter
+            first_slope *= shorter
+    return False
+
+
+@compiled
+def _newton_step(multipliers: Array, residual: Array, hessian: Array) -> Array:
+    count = len(multipliers)
+    free = np.zeros(count)
+    for k in range(count):
+        free[k] = multipliers[k] > 0 or residual[k] > 0
+    for _ in range(count):
+        step = _solve_free(hessian, residual, free)
+        for k in range(count):
+            if multipliers[k] == 0 and step[k] < 0:
+                free[k] = 0
+    longest, share = GROWTH * max(multipliers.max(), residual.max()), 1.0
+    for k in range(count):
+        if step[k] != 0:
+            share = min(share, longest / abs(step[k]))
+        if step[k] < 0:
+            # A hair beyond zero, so that the clamp lands on it exactly.
+            share = min(share, multipliers[k] / -step[k] * (1 + 1e-12))
+    for k in range(count):
+        step[k] *= share
+    return step
+
+
+@compiled
+def _pull_back_all(
+    nominal: Array, weights: Array, rows: Array, give: Array,
+    low: Array, high: Array, radius: float, multipliers: Array, cotangent: Array,
+    on_nominal: Array, on_rows: Array, on_bounds: Array,
+) -> None:  # fmt: skip
+    """Differentiate the active rows' residuals, which stay zero as the problem changes.
+
+    With μ = Hessian⁻¹·(a/w)·Jū, the gradients are q̄ = J(ū − μ·a), b̄ = μ and
+    ā = λ q̄/w − μ u − 2·give·μλ·a/w, the last term because elastic rows are normalised.
+    """
+    swarms, count, size = rows.shape
+    limits = _spread(low, high, radius, weights.shape[1], size)
+    pushes, scratch = np.empty((count, size)), np.empty((2, size))
+    control, pulled, hessian = np.empty(size), np.empty(size), np.zeros((count, count))
+    for swarm in range(swarms):
+        a, gradient = rows[swarm], on_nominal[swarm]
+        scales, optimum, response = np.zeros(count), np.zeros(count), np.zeros(count)
+        for k in range(count):
+            if multipliers[swarm, k] > 0:
+                scales[k] = 1 / _normalise(a[k], weights[swarm], pushes[k])
+                optimum[k] = multipliers[swarm, k] / scales[k]
+        system = (nominal[swarm], a, pushes, scales, give[swarm])
+        _evaluate(system, optimum, limits, scratch, control)
+        _fill_hessian(system, limits, scratch, hessian)
+        _follow(scratch[0], cotangent[swarm], limits, gradient)
+        for k in range(count):
+            if scales[k] > 0:
+                response[k] = _dot(pushes[k], gradient)
+        adjoint = _solve_free(hessian, response, scales)
+
+        for k in range(count):
+            on_bounds[swarm, k] = adjoint[k] * scales[k]
+            if scales[k] > 0:
+                _follow(scratch[0], a[k], limits, pulled)
+                _add(gradient, -on_bounds[swarm, k], pulled)
+        _per_weight(gradient, weights[swarm], pulled)
+        for k in range(count):
+            on_rows[swarm, k, :] = 0.0
+            if scales[k] > 0:
+                _add(on_rows[swarm, k], multipliers[swarm, k], pulled)
+                _add(on_rows[swarm, k], -on_bounds[swarm, k], control)
+                stretch = 2 * give[swarm, k] * on_bounds[swarm, k] * optimum[k]
+                _add(on_rows[swarm, k], -stretch, pushes[k])
+
+
+@compiled
+def _evaluate(system: Any, multipliers: Array, limits: Any, scratch: Array, control: Array) -> None:
+    """Put q + Σ λ_k a_k/w in scratch[0], and its projection in `control`."""
+    nominal, _, pushes, _, _ = system
+    pushed = scratch[0]
+    for j in range(len(nominal)):
+        pushed[j] = nominal[j]
+    for k in range(len(multipliers)):
+        if multipliers[k] > 0:
+            _add(pushed, multipliers[k], pushes[k])
+    _project(pushed, limits, control)
+
+
+@compiled
+def _fill_hessian(system: Any, limits: Any, scratch: Array, hessian: Array) -> None:
+    _, rows, pushes, scales, give = system
+    for k in range(len(scales)):
+        if scales[k] > 0:
+            _follow(scratch[0], pushes[k], limits, scratch[1])
+            for other in range(k + 1):
+                if scales[other] > 0:
+                    hessian[k, other] = _dot(rows[other], scratch[1]) * scales[other]
+                    hessian[other, k] = hessian[k, other]
+            hessian[k, k] += give[k] + RIDGE
+
+
+@compiled
+def _solve_free(hessian: Array, residual: Array, free: Array) -> Array:
+    """Gauss-Jordan over the multipliers with free > 0. The matrix is positive definite."""
+    count = len(free)
+    matrix, step = hessian.copy(), residual.copy()
+    for pivot in range(count):
+        for row in range(count):
+            if row != pivot and free[pivot] > 0 and free[row] > 0:
+                factor = matrix[row, pivot] / matrix[pivot, pivot]
+                _add(matrix[row], -factor, matrix[pivot])
+                step[row] -= factor * step[pivot]
+    for k in range(count):
+        step[k] = step[k] / matrix[k, k] if free[k] > 0 else 0.0
+    return step
+
+
+@compiled
+def _spread(low: Array, high: Array, radius: float, agents: int, size: int) -> Any:
+    width = size // agents
+    flat_low, flat_high = np.empty(size), np.empty(size)
+    by_agent, by_axis = low.shape[0] > 1, low.shape[1] > 1
+    for i in range(agents):
+        for axis in range(width):
+            flat_low[i * width + axis] = low[i * by_agent, axis * by_axis]
+            flat_high[i * width + axis] = high[i * by_agent, axis * by_axis]
+    return flat_low, flat_high, radius, width
+
+
+@compiled
+def _project(controls: Array, limits: Any, out: Array) -> None:
+    low, high, radius, width = limits
+    if radius == np.inf:
+        for j in range(len(controls)):
+            value = controls[j] if controls[j] > low[j] else low[j]
+            out[j] = value if value < high[j] else high[j]
+        return
+    for first in range(0, len(controls), width):
+        square = 0.0
+        for j in range(first, first + width):
+            square += controls[j] * controls[j]
+        shrink = radius / np.sqrt(square) if square > radius * radius else 1.0
+        for j in range(first, first + width):
+            out[j] = controls[j] * shrink
+
+
+@compiled
+def _follow(controls: Array, push: Array, limits: Any, out: Array) -> None:
+    """The projection's Jacobian at `controls`, times `push`."""
+    low, high, radius, width = limits
+    if radius == np.inf:
+        for j in range(len(controls)):
+            free = (low[j] <= controls[j]) & (controls[j] <= high[j]) & (low[j] < high[j])
+            out[j] = push[j] * free
+        return
+    for first in range(0, len(controls), width):
+        square = along = 0.0
+        for j in range(first, first + width):
+            square += controls[j] * controls[j]
+            along += controls[j] * push[j]
+        outside = square > radius * radius
+        shrink, along = (radius / np.sqrt(square), along / square) if outside else (1.0, 0.0)
+        for j in range(first, first + width):
+            out[j] = (push[j] - along * controls[j]) * shrink
+
+
+@compiled
+def _normalise(row: Array, weights: Array, push: Array) -> float:
+    """Return the row's norm √(Σ_i |a_i|²/w_i), and put a/w over that norm in `push`."""
+    _per_weight(row, weights, push)
+    norm = np.sqrt(_dot(row, push))
+    for j in range(len(push)):
+        push[j] *= 1 / norm
+    return norm
+
+
+@compiled
+def _per_weight(values: Array, weights: Array, out: Array) -> None:
+    width = len(values) // len(weights)
+    for i in range(len(weights)):
+        mobility = 1 / weights[i] if weights[i] > 0 else 0.0
+        for axis in range(width):
+            j = np.uint64(i * width + axis)
+            out[j] = values[j] * mobility
+
+
+@compiled
+def _add(target: Array, factor: float, values: Array) -> None:
+    for j in range(len(target)):
+        target[j] += factor * values[j]
+
+
+@compiled
+def _dot(left: Array, right: Array) -> float:
+    total = 0.0
+    for j in range(len(left)):
+        total += left[j] * right[j]
+    return total
+
+
+@compiled
+def _dot_and_size(left: Array, right: Array) -> tuple[float, float]:
+    total = size = 0.0
+    for j in range(len(left)):
+        total += left[j] * right[j]
+        size += abs(left[j] * right[j])
+    return total, size
