@@ -1,29 +1,13 @@
 """With `dt=None`: one projection onto the paper's half-spaces, and a check of the answer."""
 
-from typing import NamedTuple
-
 import numpy as np
 import torch
 from torch import Tensor
 
+from ._outcome import Outcome, as_float64, stack
 from .barriers._scene import Scene
 from .barriers.base import Barrier
 from .solvers.base import Problem, Solver, choose
-
-
-class Outcome(NamedTuple):
-    """A filtered control (B, n, m) with H (B, k), and what its check found.
-
-    Attributes:
-        slack: (B, k), positive where a condition is not shown to hold.
-        changed: (B,), whether the control differs from the nominal one within the limits.
-    """
-
-    control: Tensor
-    values: Tensor
-    multipliers: np.ndarray
-    slack: np.ndarray
-    changed: np.ndarray
 
 
 def filter_continuously(
@@ -61,12 +45,3 @@ def filter_continuously(
             if not unmet.any():
                 break
     return Outcome(control, values, multipliers, np.maximum(slack, 0), changed)
-
-
-def stack(per_barrier: list[Tensor] | tuple[Tensor, ...]) -> Tensor:
-    """Tensors (B, ...) as (B, k, ...), without a copy for a single barrier."""
-    return per_barrier[0].unsqueeze(1) if len(per_barrier) == 1 else torch.stack(per_barrier, 1)
-
-
-def as_float64(tensor: Tensor) -> np.ndarray:
-    return tensor.numpy(force=True).astype(np.float64)

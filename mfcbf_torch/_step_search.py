@@ -1,218 +1,196 @@
 """With `dt` set: find a control near the nominal one whose next state keeps every barrier.
 
 Each round evaluates the barriers at the next state, and projects onto their linearisation there,
-aiming a little beyond it. A round that makes things much worse is shortened. If that fails, the
-agents at fault brake, and then the search starts again from everyone braking. Autograd records
-every round, so gradients are those of the control that is returned.
-
-Swarms advance together, and masks keep each one's path what it would be alone.
+aiming a little beyond it. If that fails, the agents at fault brake, and then the rounds start
+again from everyone braking. Autograd records it all, so gradients are those of the control that
+is returned. Swarms advance together, and masks keep each one's path what it would be alone.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ._continuous import Outcome, as_float64, stack
-from .barriers._scene import Probe, Scene
+from ._outcome import Outcome, stack
+from ._step_check import StepCheck, Trial
+from .barriers._scene import Scene
 from .barriers.base import Barrier
 from .solvers.base import Problem, Solver, choose
 
-_ROUNDS = 24
-# Rounds without progress after which a swarm gives up, and the progress that counts.
-_PATIENCE, _PROGRESS = 5, 0.98
+_ROUNDS = 40
+# A swarm gives up after this many rounds in which its miss did not fall to this share.
+_PATIENCE, _PROGRESS = 10, 0.98
 # Soft barriers are pursued for this many rounds; then only the hard ones are mended.
-_SOFT_ROUNDS = 6
-# Aim this share of the worst deficit beyond the level, since a linearisation falls short.
-_CUSHION = 0.03
-# Later rounds overshoot by a growing share of what is left, up to this.
-_RELAXATION_PER_ROUND, _MOST_RELAXATION = 0.15, 0.9
+_SOFT_ROUNDS = 8
+# A linearisation falls short, so aim beyond the level by this share of the worst deficit. Gaps
+# take less, since an agent that is wedged between two has little room.
+_SMOOTH_CUSHION, _GAP_CUSHION = 0.03, 0.01
+# Each round overshoots what is left by a larger share, up to a limit.
+_RELAXATION_PER_ROUND, _MOST_RELAXATION = 0.15, 0.45
+# A step that made things worse is cut to this share.
+_RETREAT = 0.25
 # A safe control that overshoots by this share of the first deficit is refined, in early rounds.
 _WASTE, _REFINING_ROUNDS = 0.1, 4
 _BRAKING_ROUNDS = 8
 
 
-class Trial(NamedTuple):
-    """A control with its check.
+def filter_step(
+    barriers: list[Barrier], scenes: list[Scene], nominal: Tensor, solver: Solver
+) -> Outcome:
+    check = StepCheck(barriers, scenes)
+    first = check.begin(*solver.admit(nominal, check.weights))
+    if not first.misses.any():
+        return check.best
+    _Descent(check, solver, first, nominal).run(first.misses.any(1))
+    if check.unsafe.any() and any(probe.brakes for probe in first.probes):
+        _brake_locally(check, solver)
+    if check.unsafe.any():
+        stopping = check.evaluate(_braking(check, solver, check.weights > 0, None, first.control))
+        check.offer(stopping, check.unsafe, np.zeros(first.slack.shape))
+        _Descent(check, solver, stopping, stopping.control).run(check.unsafe)
+    return check.best
+
+
+class _Descent:
+    """Rounds of projection from one starting control.
 
     Attributes:
-        excess: (B, k), the deficit plus twice its margin. The search aims for 0 or less, which
-            leaves one margin to spare for a later step that can only hold H where it is.
-        slack: (B, k), the deficit plus its margin, or 0: what the status goes by.
-        misses: (B, k), a squared measure of the excess that barriers can be compared by.
+        trial: the latest control, and `pushed` (B, k) the multipliers that led to it.
+        base: the latest control that was accepted, with its `base_misses` and `base_pushed`.
+        pursued: (B, k), the barriers that are still being met.
+        worst: for each barrier (B,), its largest deficit so far.
+        last_move: w·(the last projection's move), and `has_moved` (B,) where it was feasible.
     """
 
-    control: Tensor
-    probes: list[Probe]
-    excess: np.ndarray
-    slack: np.ndarray
-    misses: np.ndarray
+    def __init__(self, check: StepCheck, solver: Solver, start: Trial, nominal: Tensor) -> None:
+        self.check, self.solver, self.start, self.nominal = check, solver, start, nominal
+        self.smooth = np.array([probe.spread is None for probe in start.probes])
+        self.trial, self.base, self.base_misses = start, start.control, start.misses
+        self.pushed = self.base_pushed = np.zeros(start.misses.shape)
+        self.pursued = np.ones(start.misses.shape, bool)
+        self.worst = [probe.deficit.clamp_min(0) for probe in start.probes]
+        self.last_move: Tensor | None = None
+        self.has_moved = np.zeros(len(nominal), bool)
 
-
-class StepSearch:
-    """The search of one call, which keeps each swarm's best control so far."""
-
-    def __init__(self, barriers: list[Barrier], scenes: list[Scene], solver: Solver) -> None:
-        self.barriers, self.scenes, self.solver = barriers, scenes, solver
-        self.s, self.x, self.weights, _, setting = scenes[0]
-        assert setting.dt is not None
-        self.dynamics, self.dt, self.shards = setting.dynamics, setting.dt, setting.shards
-        self.soft = np.array([barrier.soft for barrier in barriers])
-        self.scales = np.array([barrier.scale for barrier in barriers])
-        pairs = list(zip(barriers, scenes, strict=True))
-        self.values = [barrier._current(scene) for barrier, scene in pairs]
-        self.levels = [
-            value * barrier.alpha.decay(value, self.dt)
-            for barrier, value in zip(barriers, self.values, strict=True)
-        ]
-        self.next_others = [scene.others and scene.others.moved(self.dt) for scene in scenes]
-
-    def run(self, nominal: Tensor) -> Outcome:
-        start, changed = self.solver.admit(nominal, self.weights)
-        first = self._try(start)
-        self.control, self.slack = start, first.slack
-        self.multipliers, self.rank = np.zeros_like(first.slack), self._rank(first)
-        self.changed = changed
-        unmet = (first.excess > 0).any(1)
-        if unmet.any():
-            self._descend(first, nominal, unmet)
-            if self._unsafe.any() and any(probe.brakes for probe in first.probes):
-                self._brake_locally()
-            if self._unsafe.any():
-                everyone = self.weights > 0
-                stopping = self._try(self._braking(everyone, None, start))
-                unsafe = self._unsafe
-                self._keep(stopping, unsafe, np.zeros_like(self.multipliers))
-                self._descend(stopping, stopping.control, self._unsafe)
-        return Outcome(self.control, stack(self.values), self.multipliers, self.slack, self.changed)
-
-    @property
-    def _unsafe(self) -> np.ndarray:
-        return (self.slack[:, ~self.soft] > 0).any(1)
-
-    def _try(self, control: Tensor) -> Trial:
-        s, x = self.s + self.dt, self.dynamics._step(self.s, self.x, control, self.dt)
-        probes = [
-            barrier._probe(scene, Scene(s, x, self.weights, others, scene.setting), value, level)
-            for barrier, scene, others, value, level in zip(
-                self.barriers, self.scenes, self.next_others, self.values, self.levels, strict=True
-            )
-        ]
-        deficit = as_float64(stack([probe.deficit for probe in probes]))
-        margin = as_float64(stack([probe.margin for probe in probes]))
-        # fmin turns a NaN into a huge miss, so that it can never pass.
-        slack, excess = np.fmin(deficit + margin, 1e30), np.fmin(deficit + 2 * margin, 1e30)
-        misses = np.maximum(excess, 0)
-        for index, probe in enumerate(probes):
-            if probe.spread is not None:
-                misses[:, index] = np.fmax(misses[:, index], as_float64(probe.spread))
-        return Trial(control, probes, excess, np.maximum(slack, 0), (misses / self.scales) ** 2)
-
-    def _rank(self, trial: Trial) -> np.ndarray:
-        """Complex, to sort by two keys: being unsafe and the hard misses, then the soft ones."""
-        hard = trial.misses[:, ~self.soft].sum(1)
-        unsafe = (trial.slack[:, ~self.soft] > 0).any(1)
-        return np.where(unsafe, hard, -1 / (1 + (hard > 0))) + 1j * trial.misses[:, self.soft].sum(
-            1
-        )
-
-    def _keep(self, trial: Trial, among: np.ndarray, multipliers: np.ndarray) -> None:
-        rank = self._rank(trial)
-        better = among & (rank <= self.rank)
-        self.control = choose(better, trial.control, self.control)
-        self.rank, self.changed = np.where(better, rank, self.rank), self.changed | better
-        self.slack = np.where(better[:, None], trial.slack, self.slack)
-        self.multipliers = np.where(better[:, None], multipliers, self.multipliers)
-
-    def _descend(self, trial: Trial, nominal: Tensor, running: np.ndarray) -> None:
-        """Project round after round, for the swarms that are `running`."""
-        smooth = all(probe.spread is None for probe in trial.probes)
-        first_excess = trial.excess
-        pursued = np.ones_like(trial.excess, bool)
-        base, base_misses = trial.control, trial.misses
-        total = base_total = np.zeros_like(trial.excess)
+    def run(self, running: np.ndarray) -> None:
         accepted = afresh = running
-        idle_rounds, record = np.zeros(len(running), int), trial.misses.sum(1)
-        worst = [torch.zeros_like(level) for level in self.levels]
-
+        idle_rounds, record = np.zeros(len(running), int), self.start.misses.sum(1)
         for round_ in range(_ROUNDS):
             if not running.any():
                 return
-            control = trial.control
-            if not (accepted | ~running).all():
-                control = choose(accepted | ~running, control, self._between(base, control))
-                total = np.where(accepted[:, None], total, base_total + (total - base_total) / 4)
+            control = self._retreat(running & ~accepted)
             if accepted.any():
-                worst = [
-                    choose(accepted, torch.maximum(most, probe.deficit), most)
-                    for most, probe in zip(worst, trial.probes, strict=True)
-                ]
-                problem = self._linearise(trial, choose(afresh, nominal, control), worst, round_)
-                solution = self.solver.project(problem, pursued & accepted[:, None], self.soft)
-                control = choose(accepted, solution.control, control)
-                total = np.where(afresh[:, None], 0, total) + self.dt * solution.multipliers
-                pursued &= ~(self.soft & ~solution.met[:, None])
+                control = self._project(control, accepted, afresh, round_)
+            self.trial = self.check.evaluate(control)
+            self.check.offer(self.trial, running, self.pushed)
 
-            trial = self._try(control)
-            self._keep(trial, running, total)
-            pursued &= ~(self.soft & (round_ + 1 >= _SOFT_ROUNDS))
-            miss, base_miss = ((misses * pursued).sum(1) for misses in (trial.misses, base_misses))
-            overshoots = np.where(total > 0, trial.excess, -np.inf).max(
-                1
-            ) < -_WASTE * first_excess.max(1)
-            afresh = running & (miss == 0) & overshoots & (smooth and round_ < _REFINING_ROUNDS)
-            afresh &= (total > 0).any(1) & pursued.all(1)
+            if round_ + 1 == _SOFT_ROUNDS:
+                self.pursued &= ~self.check.soft
+            miss = (self.trial.misses * self.pursued).sum(1)
+            afresh = running & (miss == 0) & self._is_wasteful(round_)
             idle_rounds = np.where(miss < _PROGRESS * record, 0, idle_rounds + 1)
             record = np.where(miss > 0, np.minimum(record, miss), record)
             running = running & ((miss > 0) | afresh) & (idle_rounds < _PATIENCE)
-            accepted = running & ((base_miss == 0) | (miss <= (1 if smooth else 4) * base_miss))
-            base = choose(accepted, control, base)
-            base_misses = np.where(accepted[:, None], trial.misses, base_misses)
-            base_total = np.where(accepted[:, None], total, base_total)
+            accepted = self._accept(running) if running.any() else running
 
-    def _between(self, near: Tensor, far: Tensor) -> Tensor:
-        return self.solver.clip(torch.lerp(near, far, 0.25))
+    def _project(
+        self, control: Tensor, accepted: np.ndarray, afresh: np.ndarray, round_: int
+    ) -> Tensor:
+        """Project the `accepted` swarms' controls, or their nominal ones where `afresh`."""
+        check, count = self.check, len(self.smooth)
+        rows, rises = self._linearise(min(_RELAXATION_PER_ROUND * round_, _MOST_RELAXATION))
+        active, soft = self.pursued & accepted[:, None], check.soft
+        if self.last_move is not None:
+            # A row of gaps forgets those that were just mended. Not undoing the last move keeps
+            # them, and stops the zigzag between two gaps, as in conjugate gradients.
+            rows, rises = [*rows, self.last_move], [*rises, torch.zeros_like(rises[0])]
+            active, soft = np.c_[active, accepted & self.has_moved], np.r_[soft, True]
+        matrix, anchor = stack(rows), choose(afresh, self.nominal, control)
+        reached = check.shards.sum((matrix * self.trial.control.unsqueeze(1)).sum((2, 3)))
+        problem = Problem(anchor, check.weights, matrix, reached + stack(rises))
+        solution = self.solver.project(problem, active, soft)
 
-    def _linearise(self, trial: Trial, anchor: Tensor, worst: list[Tensor], round_: int) -> Problem:
-        relaxation = min(_MOST_RELAXATION, _RELAXATION_PER_ROUND * round_)
-        rows, rises = [], []
-        for probe, most in zip(trial.probes, worst, strict=True):
-            gradient, rise = probe.cut(torch.add(3 * probe.margin, most, alpha=_CUSHION))
-            rows.append(self.dynamics._step_slope(self.s, self.x, trial.control, self.dt, gradient))
+        earlier = self.pushed * ~afresh[:, None]
+        self.pushed = earlier + check.dt * solution.multipliers[:, :count]
+        self.pursued &= solution.met[:, None] | ~check.soft
+        if not self.smooth.all():
+            self.last_move = (solution.control - anchor) * check.weights.unsqueeze(2)
+            self.has_moved = accepted & solution.met
+        return choose(accepted, solution.control, control)
+
+    def _linearise(self, relaxation: float) -> tuple[list[Tensor], list[Tensor]]:
+        """For each barrier, a row on the control's change and the rise that it must give."""
+        check, rows, rises = self.check, [], []
+        for probe, worst, smooth in zip(self.trial.probes, self.worst, self.smooth, strict=True):
+            cushion = _SMOOTH_CUSHION if smooth else _GAP_CUSHION
+            gradient, rise = probe.cut(torch.add(3 * probe.margin, worst, alpha=cushion))
+            row = check.dynamics._step_slope(
+                check.s, check.x, self.trial.control, check.dt, gradient
+            )
+            rows.append(row)
             rises.append(rise.add(rise.clamp_min(0), alpha=relaxation) if relaxation else rise)
-        stacked = stack(rows)
-        reached = self.shards.sum((stacked * trial.control.unsqueeze(1)).sum((2, 3)))
-        return Problem(anchor, self.weights, stacked, reached + stack(rises))
+        return rows, rises
 
-    def _brake_locally(self) -> None:
-        """Let the agents at fault brake, then those whom that puts at fault, and so on."""
-        trial, start = self._try(self.control), self.control
-        braking = torch.zeros_like(self.weights, dtype=torch.bool)
-        velocities = torch.zeros_like(self.x[..., : self.dynamics.position_dim])
-        running = self._unsafe
-        for _ in range(_BRAKING_ROUNDS):
-            before = braking
-            for probe, soft in zip(trial.probes, self.soft, strict=True):
-                if probe.brakes and not soft:
-                    at_fault, frames = probe.brakes()
-                    velocities = torch.where((at_fault & ~braking).unsqueeze(2), frames, velocities)
-                    braking = braking | at_fault
-            joined = self.shards.sum((braking & ~before).sum(1))
-            running = running & (joined.numpy(force=True) > 0)
-            if not running.any():
-                return
-            trial = self._try(self._braking(braking, velocities, start))
-            self._keep(trial, running, self.multipliers)
-            running = running & self._unsafe
+    def _accept(self, running: np.ndarray) -> np.ndarray:
+        """Refuse a trial that overshot a smooth barrier. Gaps may get worse on their way."""
+        trial, before = self.trial, (self.base_misses * self.pursued).sum(1)
+        accepted = running & (
+            (before == 0) | ((trial.misses * self.pursued) @ self.smooth <= before)
+        )
+        self.base = choose(accepted, trial.control, self.base)
+        self.base_misses = np.where(accepted[:, None], trial.misses, self.base_misses)
+        self.base_pushed = np.where(accepted[:, None], self.pushed, self.base_pushed)
+        self.worst = [
+            choose(accepted, torch.maximum(worst, probe.deficit), worst)
+            for worst, probe in zip(self.worst, trial.probes, strict=True)
+        ]
+        return accepted
 
-    def _braking(self, who: Tensor, velocities: Tensor | None, otherwise: Tensor) -> Tensor:
-        """The control with which `who` (B, n) brake in a straight line, to rest by default."""
-        control = torch.zeros_like(otherwise)
-        if any(scene.setting.lifted for scene in self.scenes) and self.dynamics.position_dim:
-            if velocities is None:
-                velocities = torch.zeros_like(self.x[..., : self.dynamics.position_dim])
-            control = self.dynamics._control_for(self.s, self.x, control, self.dt, velocities)
-            control = self.scenes[0].setting.limits._shorten(control, self.dynamics._braking_axes)
-        mixed = torch.where(who.unsqueeze(2), control, otherwise)
-        return self.solver.admit(mixed, self.weights)[0]
+    def _retreat(self, refused: np.ndarray) -> Tensor:
+        """The latest controls, with the `refused` ones moved back towards their base."""
+        control = self.trial.control
+        if not refused.any():
+            return control
+        shorter = self.base_pushed + _RETREAT * (self.pushed - self.base_pushed)
+        self.pushed = np.where(refused[:, None], shorter, self.pushed)
+        return choose(refused, self.solver.clip(torch.lerp(self.base, control, _RETREAT)), control)
+
+    def _is_wasteful(self, round_: int) -> np.ndarray | bool:
+        """Where a convex barrier gave so much more than was asked that a new row is worth it."""
+        if round_ >= _REFINING_ROUNDS or not self.smooth.all():
+            return False
+        surplus = self.trial.excess < -_WASTE * np.abs(self.start.excess)
+        return (surplus & (self.pushed > 0)).any(1) & self.pursued.all(1)
+
+
+def _brake_locally(check: StepCheck, solver: Solver) -> None:
+    """Let the agents at fault brake, then those whom that puts at fault, and so on."""
+    start, running = check.best.control, check.unsafe
+    trial = check.evaluate(start)
+    braking = torch.zeros_like(check.weights, dtype=torch.bool)
+    velocities = torch.zeros_like(check.x[..., : check.dynamics.position_dim])
+    for _ in range(_BRAKING_ROUNDS):
+        before = braking
+        for probe, soft in zip(trial.probes, check.soft, strict=True):
+            if probe.brakes and not soft:
+                at_fault, frames = probe.brakes()
+                velocities = torch.where((at_fault & ~braking).unsqueeze(2), frames, velocities)
+                braking = braking | at_fault
+        joined = check.shards.sum((braking & ~before).sum(1))
+        running = running & check.unsafe & (joined.numpy(force=True) > 0)
+        if not running.any():
+            return
+        trial = check.evaluate(_braking(check, solver, braking, velocities, start))
+        check.offer(trial, running, check.best.multipliers)
+
+
+def _braking(
+    check: StepCheck, solver: Solver, who: Tensor, velocities: Tensor | None, otherwise: Tensor
+) -> Tensor:
+    """The control with which `who` (B, n) brake in a straight line, to rest by default."""
+    dynamics, control = check.dynamics, torch.zeros_like(otherwise)
+    if dynamics.position_dim and any(scene.setting.lifted for scene in check.scenes):
+        if velocities is None:
+            velocities = torch.zeros_like(check.x[..., : dynamics.position_dim])
+        control = dynamics._control_for(check.s, check.x, control, check.dt, velocities)
+        control = check.scenes[0].setting.limits._shorten(control, dynamics._braking_axes)
+    return solver.admit(torch.where(who.unsqueeze(2), control, otherwise), check.weights)[0]

@@ -20,9 +20,10 @@ from ._checks import (
     positive_number,
     summary,
 )
-from ._continuous import Outcome, as_float64, filter_continuously, stack
+from ._continuous import filter_continuously
+from ._outcome import Outcome, as_float64, stack
 from ._shards import Shards
-from ._step_search import StepSearch
+from ._step_search import filter_step
 from .barriers._scene import Scene, Setting
 from .barriers.base import Barrier
 from .dynamics import Dynamics
@@ -179,10 +180,8 @@ class MFCBFLayer(nn.Module):
         with _full_precision(x):
             nominal = frame.flatten("q", q, (agents, controls))
             scenes = self._scenes(frame, barriers, s, x, others, weights)
-            if self.dt is None:
-                outcome = filter_continuously(barriers, scenes, nominal, solver)
-            else:
-                outcome = StepSearch(barriers, scenes, solver).run(nominal)
+            apply_filter = filter_continuously if self.dt is None else filter_step
+            outcome = apply_filter(barriers, scenes, nominal, solver)
         allowed = solver.allows(outcome.control, scenes[0].weights)
         return self._result(frame, barriers, outcome, allowed)
 

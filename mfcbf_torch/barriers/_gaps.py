@@ -40,30 +40,23 @@ class Motion(NamedTuple):
         velocities: (B·n, p), or None if the control sets them, so that there is nothing to brake.
         slowness: 1/2a, (B·n, 1).
         lag: the time that passes before braking counts.
+        speeds: (B·n, 1), a bound on each agent's speed relative to its partners.
+        longest_lag: a bound on the lag, with what `_delays` adds.
     """
 
     positions: Tensor
     velocities: Tensor | None
     slowness: Tensor
     lag: float
+    speeds: Tensor
+    longest_lag: Tensor | float
 
-    def reach(self, speeds: Tensor) -> Tensor:
-        """How far each agent goes on from `speeds` (B·n, 1) before it stops."""
+    def reach(self, speeds: Tensor | None = None) -> Tensor:
+        """A bound (B·n, 1) on how far each agent goes before it stops."""
         if self.velocities is None:
-            return torch.zeros_like(speeds)
-        return speeds * (speeds * self.slowness + self.lag)
-
-    @property
-    def speeds(self) -> Tensor:
-        return (
-            torch.zeros_like(self.slowness) if self.velocities is None else length(self.velocities)
-        )
-
-    def speeds_against(self, others: Tensor | float) -> Tensor:
-        """A bound on each agent's speed relative to anything slower than `others` (B,)."""
-        if not isinstance(others, Tensor):
-            return self.speeds + others
-        return (self.speeds.view(len(others), -1) + others.unsqueeze(1)).view(-1, 1)
+            return torch.zeros_like(self.slowness)
+        speeds = self.speeds if speeds is None else speeds
+        return speeds * (speeds * self.slowness + self.longest_lag)
 
 
 class Terms(NamedTuple):
@@ -117,9 +110,13 @@ class GapBarrier(BuiltIn):
         """The velocity (T, p) that the agent of each gap brakes to, or None for rest."""
         return None
 
-    def _others_extent(self, scene: Scene) -> tuple[Tensor | float, Tensor | float]:
-        """The largest speed among the others, and their largest radius, (B,)."""
-        return 0.0, 0.0
+    def _delays(self, scene: Scene, terms: Terms, frames: Tensor, slowness: Tensor) -> Tensor:
+        """The time (T, 1) that is added to the lag of gaps with a moving frame."""
+        raise NotImplementedError
+
+    def _widest(self, scene: Scene) -> Tensor | float:
+        """The largest distance that a gap is measured against, (B,)."""
+        return self.scale
 
     def _check_setting(self, setting: Setting) -> None:
         self._require_position(setting)
@@ -221,13 +218,14 @@ class GapBarrier(BuiltIn):
         dynamics = setting.dynamics
         rate = self.braking or _BRAKING_SHARE * setting.limits._authority(dynamics._braking_axes)
         # Limits that allow no braking at all leave nothing to plan for; the check still holds.
-        slowness = np.divide(0.5, rate, out=np.zeros(np.shape(rate)), where=np.greater(rate, 0))
-        return Motion(
-            x[..., : dynamics.position_dim].flatten(0, 1),
-            dynamics._velocity(scene.s, x).flatten(0, 1) if setting.lifted else None,
-            x.new_tensor(slowness).expand(x.shape[:2]).reshape(-1, 1),
-            self.lookahead if setting.dt is None else setting.dt / 2,
-        )
+        inverse = np.divide(0.5, rate, out=np.zeros(np.shape(rate)), where=np.greater(rate, 0))
+        slowness = x.new_tensor(inverse).expand(x.shape[:2]).reshape(-1, 1)
+        positions = x[..., : dynamics.position_dim].flatten(0, 1)
+        lag = self.lookahead if setting.dt is None else setting.dt / 2
+        if not setting.lifted:
+            return Motion(positions, None, slowness, lag, torch.zeros_like(slowness), lag)
+        velocities = dynamics._velocity(scene.s, x).flatten(0, 1)
+        return Motion(positions, velocities, slowness, lag, length(velocities), lag)
 
     def _find(self, scene: Scene, motion: Motion, within: Tensor) -> Terms:
         with torch.no_grad():
@@ -242,6 +240,8 @@ class GapBarrier(BuiltIn):
             velocity = velocity if frames is None else velocity - frames
             speed, slowness = length(velocity), motion.slowness.index_select(0, agents)
             duration = speed * slowness + motion.lag
+            if frames is not None:
+                duration = duration + self._delays(scene, terms, frames, slowness)
             sides.append(Side(agents, velocity, speed, slowness, duration, velocity * duration))
         return sides
 
@@ -274,11 +274,12 @@ class GapBarrier(BuiltIn):
 
     def _gap_margin(self, before: Scene, after: Scene, motion: Motion) -> Tensor:
         """What rounding can do to a gap: it grows with the coordinates and with the reach."""
-        their_speed, their_radius = self._others_extent(after)
-        speeds = torch.maximum(motion.speeds_against(their_speed), self._motion(before).speeds)
-        lengths = motion.reach(speeds) + speeds * (after.setting.dt or 0)
-        size = 5 * motion.positions.abs().amax(1, keepdim=True) + 16 * lengths
-        total = _largest(after, size) + 16 * (self.scale + their_radius)
+        dt, dim = after.setting.dt or 0, motion.positions.shape[1]
+        travel = (after.x - before.x)[..., :dim].abs().amax(2).view(-1, 1)
+        # No speed on the way was above this, whichever way the velocity turned.
+        speeds = motion.speeds + travel * (4 / dt) if motion.velocities is not None else None
+        size = motion.positions.abs().amax(1, keepdim=True) + travel
+        total = _largest(after, 5 * size + 16 * motion.reach(speeds)) + 16 * self._widest(after)
         return total * torch.finfo(total.dtype).eps
 
     def _gap_loss(self, scene: Scene, motion: Motion) -> Tensor | float:
@@ -291,8 +292,7 @@ class GapBarrier(BuiltIn):
         if motion.velocities is None or not own.any():
             return shift
         boost = scene.setting.dynamics._velocity_error(scene.x, own).flatten(0, 1)
-        speeds = motion.speeds_against(self._others_extent(scene)[0])
-        return shift + ends * _largest(scene, motion.reach(speeds + boost) - motion.reach(speeds))
+        return shift + ends * _largest(scene, motion.reach(motion.speeds + boost) - motion.reach())
 
 
 def _through_reach(side: Side, slope: Tensor) -> Tensor:

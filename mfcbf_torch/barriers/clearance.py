@@ -16,7 +16,8 @@ class Clearance(GapBarrier):
     """Every agent stays `radius`, plus the obstacle's own radius, from each of the others.
 
     H = min(radius, least gap). Under acceleration control, a gap is measured from the path on
-    which the agent would brake to the obstacle's velocity. With nobody to avoid, H = radius.
+    which the agent would brake to the obstacle's velocity; for a moving obstacle the path is
+    longer by the time that it takes to step aside. With nobody to avoid, H = radius.
 
     Args:
         radius: the distance to keep, between centres.
@@ -48,7 +49,7 @@ class Clearance(GapBarrier):
         others, (swarms, count) = scene.population, scene.weights.shape
         positions = motion.positions.view(swarms, count, -1)
         obstacles = others.states[..., : positions.shape[2]]
-        reaches = motion.reach(motion.speeds_against(self._others_extent(scene)[0]))
+        reaches = motion.reach()
         own_range = torch.where(scene.weights > 0, reaches.view(swarms, count), -torch.inf)
         their_range = (within + self.radius).unsqueeze(1)
         if others.radii is not None:
@@ -90,14 +91,36 @@ class Clearance(GapBarrier):
         velocities = rates[..., : scene.setting.dynamics.position_dim].flatten(0, 1)
         return velocities.index_select(0, terms.partners)
 
-    def _others_extent(self, scene: Scene) -> tuple[Tensor | float, Tensor | float]:
-        def largest(values: Tensor) -> Tensor:
-            present = torch.where(scene.others_weights > 0, values, 0)
-            return torch.nn.functional.pad(present, (0, 1)).amax(1)
+    def _delays(self, scene: Scene, terms: Terms, frames: Tensor, slowness: Tensor) -> Tensor:
+        """The time √(2r/a) that it takes to step aside, fading out for an obstacle near rest.
 
-        rates, radii = scene.population.rates, scene.population.radii
-        dim = scene.setting.dynamics.position_dim
-        return (
-            0.0 if rates is None else largest(length(rates[..., :dim]).squeeze(2)),
-            largest(radii) if isinstance(radii, Tensor) else 0.0,
+        Without it, an agent would only match the obstacle's speed and be carried along in front,
+        until it is pinched against another one.
+        """
+        radii = scene.population.radii
+        own = radii.flatten()[terms.partners, None] if isinstance(radii, Tensor) else 0.0
+        aside = 2 * (self.radius + own) ** 0.5 * slowness.sqrt()
+        return torch.minimum(aside, 4 * slowness * length(frames))
+
+    def _motion(self, scene: Scene) -> Motion:
+        motion, rates = super()._motion(scene), scene.population.rates
+        if motion.velocities is None or rates is None:
+            return motion
+        swarms, dim = len(rates), motion.positions.shape[1]
+        fastest = _largest_other(scene, length(rates[..., :dim]).squeeze(2))
+        widest = torch.as_tensor(self._widest(scene), dtype=rates.dtype, device=rates.device)
+        aside = 2 * widest.sqrt().view(-1, 1) * motion.slowness.view(swarms, -1).sqrt()
+        return motion._replace(
+            speeds=(motion.speeds.view(swarms, -1) + fastest.unsqueeze(1)).view(-1, 1),
+            longest_lag=motion.lag + aside.view(-1, 1),
         )
+
+    def _widest(self, scene: Scene) -> Tensor | float:
+        radii = scene.population.radii
+        return self.radius + (_largest_other(scene, radii) if isinstance(radii, Tensor) else 0.0)
+
+
+def _largest_other(scene: Scene, values: Tensor) -> Tensor:
+    """The largest (B,) of non-negative `values` (B, m) among those present, or 0."""
+    present = torch.where(scene.others_weights > 0, values, 0)
+    return torch.nn.functional.pad(present, (0, 1)).amax(1)

@@ -56,7 +56,7 @@ class Geofence(GapBarrier):
         room = (
             torch.cat([motion.positions, -motion.positions], 1) - self._walls(motion.positions)[1]
         )
-        ranges = motion.reach(motion.speeds).view_as(scene.weights) + within.unsqueeze(1)
+        ranges = motion.reach().view_as(scene.weights) + within.unsqueeze(1)
         ranges = torch.where(scene.weights > 0, ranges, -torch.inf)
         return Terms(*(room < ranges.view(-1, 1)).nonzero().unbind(1))
 

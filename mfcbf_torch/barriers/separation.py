@@ -46,7 +46,7 @@ class Separation(GapBarrier):
 
     def _near(self, scene: Scene, motion: Motion, within: Tensor) -> Terms:
         count = scene.x.shape[1]
-        centres, radii = motion.positions, motion.reach(motion.speeds)
+        centres, radii = motion.positions, motion.reach()
         if motion.velocities is not None and scene.setting.dt is not None:
             radii = radii / 2
             centres = centres + direction(motion.velocities, motion.speeds) * radii

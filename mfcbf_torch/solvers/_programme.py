@@ -1,5 +1,8 @@
 """One swarm's projection as a cvxpy problem, scaled so that its numbers are near 1."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
@@ -100,10 +103,11 @@ class Programme:
 
         inputs = [values[name] for name in self.names]
         tracked = torch.is_grad_enabled() and any(value.requires_grad for value in inputs)
-        if tracked:
-            change, slack, duals = _UnitBackward.apply(self.layer, *inputs)
-        else:
-            change, slack, duals = self.layer(*inputs, solver_args=_SOLVER_ARGUMENTS)
+        with _quietly():
+            if tracked:
+                change, slack, duals = _UnitBackward.apply(self.layer, *inputs)
+            else:
+                change, slack, duals = self.layer(*inputs, solver_args=_SOLVER_ARGUMENTS)
         control = nominal + unit * change
         with torch.no_grad():
             if not self._is_solution(values, change, slack, control):
@@ -160,8 +164,17 @@ class _UnitBackward(torch.autograd.Function):
         size = cotangent.abs().max()
         if size == 0:
             return (None, *map(torch.zeros_like, ctx.leaves))
-        gradients = torch.autograd.grad(ctx.change, ctx.leaves, cotangent / size, retain_graph=True)
+        with _quietly():
+            gradients = torch.autograd.grad(ctx.change, ctx.leaves, cotangent / size, retain_graph=True)
         return (None, *(gradient * size for gradient in gradients))
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """cvxpylayers converts tensors in a way that NumPy 2 warns about, which users cannot mend."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "__array__ implementation", DeprecationWarning)
+        yield
 
 
 def constraints_hold(constraints: Constraints, control: np.ndarray) -> bool:

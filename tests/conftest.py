@@ -1,0 +1,34 @@
+import os
+
+import pytest
+import torch
+
+# Test workers already fill the cores.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["dual", "cvxpylayers"])
+def solver(request):
+    return request.param
+
+
+@pytest.fixture(params=[None, 0.1], ids=["continuous", "stepped"])
+def dt(request):
+    return request.param
+
+
+@pytest.fixture
+def use_torch_paths(monkeypatch):
+    """Call it to send CPU tensors down the paths that other devices take."""
+
+    def switch():
+        for module in ("kernels.radial", "kernels.features", "solvers.dual"):
+            monkeypatch.setattr(f"mfcbf_torch.{module}.runs_fused", lambda tensor: False)
+
+    return switch

@@ -1,0 +1,116 @@
+"""What every supported combination of barrier, dynamics, limits and solver must do."""
+
+from dataclasses import replace
+
+import cases
+import fuzz
+import pytest
+import torch
+from torch.testing import assert_close
+
+import mfcbf_torch as mf
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*can never")
+
+
+def binding_case(name, dynamics, limits, solver, dt):
+    """The first seeded swarm whose nominal control the layer has to correct."""
+    for seed in range(40):
+        case = cases.make_case([name], dynamics, limits, solver, seed, swarms=1, dt=dt)
+        for sign in (1, -1):
+            result = case.solve(q=sign * case.q)
+            if result.status == mf.Status.CORRECTED:
+                return replace(case, q=sign * case.q), result
+    raise AssertionError("the barrier never bound")
+
+
+def check_gradient(case, tolerance):
+    """Autograd against central differences, along one random direction through all inputs."""
+    inputs = [case.x, case.q, case.others.states, case.others.rates]
+    directions, probe = [torch.randn_like(part) for part in inputs], torch.randn_like(case.q)
+
+    def output(distance):
+        x, q, states, rates = (a + distance * b for a, b in zip(inputs, directions, strict=True))
+        others = replace(case.others, states=states, rates=rates)
+        return (case.solve(x=x, q=q, others=others).control * probe).sum()
+
+    distance = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad(output(distance), distance)
+    step = tolerance / 100
+    assert_close(slope, (output(step) - output(-step)) / (2 * step), rtol=tolerance, atol=tolerance)
+
+
+def check_contract(name, dynamics, limits, solver, dt):
+    case, result = binding_case(name, dynamics, limits, solver, dt)
+    accuracy = {"atol": 1e-8 if solver == "dual" else 2e-3, "rtol": 0}
+
+    assert cases.within_limits(case.layer.limits, result.control)
+    if dt is not None:
+        assert not cases.broken_promises(case, result).any()
+
+    again = case.solve(q=result.control)
+    assert again.status == mf.Status.NOMINAL
+    assert torch.equal(again.control, result.control)
+
+    # Shuffle the agents, and add absent ones: on top of an agent, on an obstacle, and far away.
+    absent = torch.stack([case.x[:, 0], case.others.states[:1], case.x[:, 1] + 1e3], 1)
+    order = torch.randperm(8)
+    mixed = case.solve(
+        x=torch.cat([case.x, absent], 1)[:, order],
+        q=torch.cat([case.q, case.q[:, :3]], 1)[:, order],
+        weights=torch.cat([case.weights, 0 * case.weights[:, :3]], 1)[:, order],
+    )
+    expected = torch.cat([result.control, case.layer.clip(case.q[:, :3])], 1)
+    assert_close(mixed.control, expected[:, order], **accuracy)
+    assert_close(mixed.barriers, result.barriers)
+
+    check_gradient(case, 1e-5 if solver == "dual" else 1e-2)
+
+
+@pytest.mark.parametrize(("name", "dynamics", "limits", "solver"), cases.COMBINATIONS)
+def test_contract_with_the_step_check(name, dynamics, limits, solver):
+    check_contract(name, dynamics, limits, solver, dt=0.1)
+
+
+@pytest.mark.parametrize("dynamics", cases.DYNAMICS)
+@pytest.mark.parametrize("name", cases.BARRIERS)
+def test_contract_in_continuous_time(name, dynamics, solver):
+    check_contract(name, dynamics, "box", solver, dt=None)
+
+
+@pytest.mark.parametrize("first", range(0, 200, 50))
+def test_random_cases_keep_the_promise(first):
+    counts = [fuzz.run(seed) for seed in range(first, first + 50)]
+    assert sum(count["broken"] + count["outside_limits"] for count in counts) == 0
+    assert sum(count["CORRECTED"] for count in counts) > 20
+
+
+@pytest.mark.parametrize("name", cases.BARRIERS)
+def test_the_check_notices_an_unfiltered_control(name):
+    case, result = binding_case(name, "single", "none", "dual", dt=0.1)
+    assert cases.broken_promises(case, replace(result, control=case.q)).all()
+
+
+@pytest.mark.parametrize("name", cases.BARRIERS)
+def test_swarms_in_a_batch_do_not_affect_each_other(name, dt):
+    case = cases.make_case([name, "separation"], "double", "box", "dual", 1, swarms=5, dt=dt)
+    together = case.solve()
+    for swarm in range(5):
+        alone = case.solve(x=case.x[swarm], q=case.q[swarm], weights=case.weights[swarm])
+        assert alone.status == together.status[swarm]
+        assert_close(alone.control, together.control[swarm], atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize("limits", ["box", "ball"])
+@pytest.mark.parametrize("name", cases.BARRIERS)
+def test_torch_paths_agree_and_assume_no_device(name, limits, dt, use_torch_paths):
+    case, expected = binding_case(name, "double", limits, "dual", dt)
+    x = case.x.requires_grad_()
+    (wanted,) = torch.autograd.grad(case.solve().control.square().sum(), x)
+    use_torch_paths()
+    # Any tensor made without the input's device lands on "meta", and fails when it is used.
+    with torch.device("meta"):
+        control = case.solve().control
+        (gradient,) = torch.autograd.grad(control.square().sum(), x)
+    assert_close(control, expected.control)
+    assert_close(gradient, wanted, atol=1e-6, rtol=1e-6)
