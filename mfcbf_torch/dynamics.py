@@ -44,10 +44,11 @@ class Dynamics(nn.Module, ABC):
 
     def step(self, s: Time, x: Tensor, u: Tensor, dt: float) -> Tensor:
         """The state `dt` later, with the control held. It is computed in at least float32."""
-        self._check_shapes(x, u, "u")
         dtype = torch.promote_types(torch.promote_types(x.dtype, u.dtype), torch.float32)
         with torch.autocast(x.device.type, enabled=False):
-            return self._step(s, x.to(dtype), u.to(dtype), dt)
+            x, u = x.to(dtype), u.to(dtype)
+            self._check_shapes(s, x, u, "u")
+            return self._step(s, x, u, dt)
 
     def _check_states(self, x: Tensor) -> None:
         if x.ndim < 2 or self.state_dim not in (None, x.shape[-1]):
@@ -56,12 +57,12 @@ class Dynamics(nn.Module, ABC):
                 f"got {tuple(x.shape)}"
             )
 
-    def _check_shapes(self, x: Tensor, controls: Tensor, name: str) -> None:
+    def _check_shapes(self, s: Time, x: Tensor, controls: Tensor, name: str) -> None:
         self._check_states(x)
-        if controls.shape != (*x.shape[:-1], self.control_dim or controls.shape[-1]):
-            expected = ", ".join(map(str, (*x.shape[:-1], self.control_dim or "m")))
+        width = self.control_dim or self.actuation(s, x).shape[-1]
+        if controls.shape != (*x.shape[:-1], width):
             raise ValueError(
-                f"{name} must have shape ({expected}), one control for each agent of x, "
+                f"{name} must have shape {(*x.shape[:-1], width)}, one control for each agent of x, "
                 f"got {tuple(controls.shape)}"
             )
 
@@ -69,9 +70,7 @@ class Dynamics(nn.Module, ABC):
         """The classical Runge-Kutta step."""
 
         def rate(time: Time, state: Tensor) -> Tensor:
-            actuation = self.actuation(time, state)
-            _check_controls(actuation, u)
-            return self.drift(time, state) + (actuation * u.unsqueeze(-2)).sum(-1)
+            return self.drift(time, state) + (self.actuation(time, state) * u.unsqueeze(-2)).sum(-1)
 
         first = rate(s, x)
         second = rate(s + dt / 2, x + dt / 2 * first)
@@ -272,19 +271,15 @@ class ControlAffine(Dynamics):
                 f"actuation must return a tensor of shape ({', '.join(map(str, x.shape))}, m) "
                 f"or ({x.shape[-1]}, m), got {_shape(matrix)}"
             )
+        if self.control_dim not in (None, matrix.shape[-1]):
+            raise ValueError(
+                f"actuation must have control_dim={self.control_dim} columns, got {_shape(matrix)}"
+            )
         return matrix.to(x).expand(*x.shape, -1)
 
     def extra_repr(self) -> str:
         sizes = ("state_dim", "control_dim", "position_dim")
         return ", ".join(f"{size}={getattr(self, size)}" for size in sizes)
-
-
-def _check_controls(actuation: Tensor, controls: Tensor) -> None:
-    if actuation.shape[-1] != controls.shape[-1]:
-        raise ValueError(
-            f"the control must have {actuation.shape[-1]} coordinates, one per column of "
-            f"actuation, got {controls.shape[-1]}"
-        )
 
 
 def _planar_velocity(heading_and_speed: Tensor) -> Tensor:

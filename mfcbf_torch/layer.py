@@ -172,12 +172,12 @@ class MFCBFLayer(nn.Module):
     def _solve(self, s: Any, x: Any, q: Any, others: Others, weights: Any) -> Result:
         _inputs.require_float("q", q, "(..., n, m)", 2)
         frame = _inputs.frame_of(x, q)
-        self.dynamics._check_shapes(x, q, "q")
         barriers, solver = list(self.barriers), self._solver
         agents, controls = q.shape[-2:]
-        self.limits._check(agents, controls)
-        solver.check(agents, controls, len(barriers))
         with _full_precision(x):
+            self.dynamics._check_shapes(0.0, x.to(frame.dtype), q, "q")
+            self.limits._check(agents, controls)
+            solver.check(agents, controls, len(barriers))
             nominal = frame.flatten("q", q, (agents, controls))
             scenes = self._scenes(frame, barriers, s, x, others, weights)
             apply_filter = filter_continuously if self.dt is None else filter_step

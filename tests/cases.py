@@ -23,9 +23,9 @@ def windy_actuation(s, x):
     return x.new_tensor([[0, 0], [0, 0], [1, 0.2], [0, 1]]) * gain.unsqueeze(-1)
 
 
-def room_outside_disc(s, x, weights):
+def room_outside_disc(s, x, weights, cap=0.6):
     inside = torch.sigmoid(4 * (0.8 + 0.1 * s[:, None] - x[..., :2].square().sum(-1)))
-    return 0.6 - (weights * inside).sum(-1)
+    return cap - (weights * inside).sum(-1)
 
 
 def energy_budget(u):
@@ -74,7 +74,9 @@ def make_barrier(name, size, alpha=3.0):
         "clearance": lambda: mf.Clearance(size, alpha),
         "separation": lambda: mf.Separation(size, alpha),
         "geofence": lambda: mf.Geofence(-size, [size, size + 0.1], alpha),
-        "function": lambda: mf.FunctionBarrier(room_outside_disc, alpha, lipschitz=3.0),
+        "function": lambda: mf.FunctionBarrier(
+            partial(room_outside_disc, cap=size), alpha, lipschitz=3.0
+        ),
     }[name]()
 
 
@@ -128,7 +130,7 @@ def make_case(
         for _ in range(4 if name in GAPS else 1):
             barrier = make_barrier(name, size)
             least = layer_of([barrier]).barrier_values(0.3, x, others, weights=weights).min()
-            loosens = 1 if "tracking" in name or name == "geofence" else -1
+            loosens = 1 if "tracking" in name or name in ("geofence", "function") else -1
             size = max(size + loosens * (room - float(least)), 0.01)
         barriers.append(make_barrier(name, size))
     layer = layer_of(barriers, solver=solver, on_infeasible="ignore", **options)
@@ -137,6 +139,18 @@ def make_case(
     )
     q = 2 * normal(swarms, agents, 2)
     return Case(names, layer, 0.3, x.to(dtype), q.to(dtype), others, weights.to(dtype))
+
+
+def binding_case(name, dynamics, limits, solver, dt=0.1, swarms=1, dtype=torch.float64):
+    """The first seeded case whose nominal control the layer has to correct clearly, with its result."""
+    for seed in range(40):
+        case = make_case([name], dynamics, limits, solver, seed, swarms, dtype=dtype, dt=dt)
+        for sign in (1, -1):
+            result = case.solve(q=sign * case.q)
+            correction = (result.control - case.layer.clip(sign * case.q)).abs().amax((1, 2))
+            if ((result.status == mf.Status.CORRECTED) & (correction > 0.02)).any():
+                return replace(case, q=sign * case.q), result
+    raise AssertionError("the barrier never bound")
 
 
 def in_float64(population):
@@ -155,7 +169,9 @@ def plain_value(name, barrier, s, x, w, others):
     if name == "geofence":
         return min((x[:, :2] - barrier.low).min(), (barrier.high - x[:, :2]).min())
     if name == "function":
-        return 0.6 - w @ (0.5 + 0.5 * np.tanh(2 * (0.8 + 0.1 * s - (x[:, :2] ** 2).sum(1))))
+        return barrier.fn.keywords["cap"] - w @ (
+            0.5 + 0.5 * np.tanh(2 * (0.8 + 0.1 * s - (x[:, :2] ** 2).sum(1)))
+        )
     if barrier.on == "position":
         x, y = x[:, :2], y[:, :2]
     if name in TRANSPORT:

@@ -54,7 +54,7 @@ def project(q, w, rows, bounds, limits=lambda u: []):
     cost = cp.sum_squares(cp.multiply(np.sqrt(w / w.mean())[:, None], u - q))
     problem = cp.Problem(cp.Minimize(cost), half_spaces + limits(u))
     curved = not problem.is_qp()
-    accuracy = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-9 if curved else 1e-13)
+    accuracy = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-8 if curved else 1e-11)
     problem.solve(cp.CLARABEL, **accuracy)
     return u.value
 

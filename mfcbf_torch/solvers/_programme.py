@@ -11,7 +11,7 @@ import torch
 from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
-from ..limits import Ball, Limits, Polytope
+from ..limits import Ball, Box, Limits, Polytope
 from .conic import Constraints
 
 _SOLVER_ARGUMENTS = {
@@ -41,7 +41,9 @@ class Programme:
         shape, count = (agents, controls), max(count, 1)
         change, slack = cp.Variable(shape), cp.Variable(count)
         shapes = {"root": shape, "rows": (count, agents * controls), "rise": count, "give": count}
-        shapes |= {"low": shape, "high": shape}
+        boxed = isinstance(limits, Box) and np.isfinite([limits.low, limits.high]).any()
+        if boxed:
+            shapes |= {"low": shape, "high": shape}
         if isinstance(limits, Ball):
             shapes |= {"start": shape, "radius": ()}
         if isinstance(limits, Polytope):
@@ -52,7 +54,9 @@ class Programme:
 
         flat = cp.vec(change, order="C")
         barriers = given["rows"] @ flat + cp.multiply(given["give"], slack) >= given["rise"]
-        constraints = [barriers, change >= given["low"], change <= given["high"]]
+        constraints = [barriers]
+        if boxed:
+            constraints += [change >= given["low"], change <= given["high"]]
         if isinstance(limits, Ball):
             constraints.append(cp.norm(given["start"] + change, axis=1) <= given["radius"])
         if isinstance(limits, Polytope):
@@ -165,7 +169,9 @@ class _UnitBackward(torch.autograd.Function):
         if size == 0:
             return (None, *map(torch.zeros_like, ctx.leaves))
         with _quietly():
-            gradients = torch.autograd.grad(ctx.change, ctx.leaves, cotangent / size, retain_graph=True)
+            gradients = torch.autograd.grad(
+                ctx.change, ctx.leaves, cotangent / size, retain_graph=True
+            )
         return (None, *(gradient * size for gradient in gradients))
 
 

@@ -13,17 +13,6 @@ import mfcbf_torch as mf
 pytestmark = pytest.mark.filterwarnings("ignore:.*can never")
 
 
-def binding_case(name, dynamics, limits, solver, dt):
-    """The first seeded swarm whose nominal control the layer has to correct."""
-    for seed in range(40):
-        case = cases.make_case([name], dynamics, limits, solver, seed, swarms=1, dt=dt)
-        for sign in (1, -1):
-            result = case.solve(q=sign * case.q)
-            if result.status == mf.Status.CORRECTED:
-                return replace(case, q=sign * case.q), result
-    raise AssertionError("the barrier never bound")
-
-
 def check_gradient(case, tolerance):
     """Autograd against central differences, along one random direction through all inputs."""
     inputs = [case.x, case.q, case.others.states, case.others.rates]
@@ -41,7 +30,7 @@ def check_gradient(case, tolerance):
 
 
 def check_contract(name, dynamics, limits, solver, dt):
-    case, result = binding_case(name, dynamics, limits, solver, dt)
+    case, result = cases.binding_case(name, dynamics, limits, solver, dt)
     accuracy = {"atol": 1e-8 if solver == "dual" else 2e-3, "rtol": 0}
 
     assert cases.within_limits(case.layer.limits, result.control)
@@ -87,7 +76,7 @@ def test_random_cases_keep_the_promise(first):
 
 @pytest.mark.parametrize("name", cases.BARRIERS)
 def test_the_check_notices_an_unfiltered_control(name):
-    case, result = binding_case(name, "single", "none", "dual", dt=0.1)
+    case, result = cases.binding_case(name, "single", "none", "dual", dt=0.1)
     assert cases.broken_promises(case, replace(result, control=case.q)).all()
 
 
@@ -104,7 +93,7 @@ def test_swarms_in_a_batch_do_not_affect_each_other(name, dt):
 @pytest.mark.parametrize("limits", ["box", "ball"])
 @pytest.mark.parametrize("name", cases.BARRIERS)
 def test_torch_paths_agree_and_assume_no_device(name, limits, dt, use_torch_paths):
-    case, expected = binding_case(name, "double", limits, "dual", dt)
+    case, expected = cases.binding_case(name, "double", limits, "dual", dt)
     x = case.x.requires_grad_()
     (wanted,) = torch.autograd.grad(case.solve().control.square().sum(), x)
     use_torch_paths()

@@ -1,0 +1,171 @@
+"""Per-agent barriers, judged by distances that are recomputed from the trajectory."""
+
+import numpy as np
+import pytest
+import reference
+import torch
+from reference import array
+from scipy.spatial.distance import pdist, squareform
+
+import mfcbf_torch as mf
+from mfcbf_torch.barriers.separation import overlapping_balls
+
+
+def at_rest(positions):
+    return torch.cat([positions, torch.zeros_like(positions)], -1)
+
+
+def grid(side, spacing):
+    axis = spacing * (torch.arange(side) - (side - 1) / 2)
+    return torch.cartesian_prod(axis, axis) + 0.1 * spacing * torch.rand(side**2, 2)
+
+
+def towards(goals, gain=4.0):
+    return lambda s, x: gain * (goals - x[..., :2]) - 4 * x[..., 2:]
+
+
+def closest_other(path, others, radii=0.0):
+    return min(
+        reference.closest_other(array(x[:, :2]), array(others.moved(s).states[:, :2]), radii)
+        for s, x in zip(path.times.tolist(), path.states, strict=True)
+    )
+
+
+def closest_pair(path):
+    return min(reference.closest_pair(array(x[:, :2])) for x in path.states)
+
+
+@pytest.mark.parametrize(
+    ("starts", "velocities"),
+    [([[-4, 0.1], [0.2, -4]], [[1, 0], [0, 1]]), ([[-4, 0.3], [4, -0.3]], [[1, 0], [-1, 0]])],
+    ids=["crossing", "head-on"],
+)
+@pytest.mark.parametrize("unit", [1e-3, 1.0, 1e3])
+def test_a_swarm_on_station_lets_two_obstacles_through(starts, velocities, unit):
+    stations = unit * (4 * torch.rand(300, 2) - 2)
+    obstacles = mf.Population(unit * torch.tensor(starts), unit * torch.tensor(velocities))
+    layer = mf.MFCBFLayer(
+        mf.DoubleIntegrator(2), [mf.Clearance(0.4 * unit)], mf.Box(-3 * unit, 3 * unit), dt=0.08
+    )
+    path = mf.rollout(layer, towards(stations), at_rest(stations), 150, obstacles)
+    assert path.safe.all()
+    assert 0.4 <= closest_other(path, obstacles) / unit < 0.45
+    assert (path.states[-1, :, :2] - stations).abs().max() < 0.05 * unit
+
+
+@pytest.mark.parametrize("limits", [mf.Box(-1, 1), mf.Ball(1.0)])
+@pytest.mark.parametrize("dynamics", [mf.DoubleIntegrator(2), mf.Unicycle()])
+def test_braking_keeps_a_reckless_swarm_safe_under_tight_limits(dynamics, limits):
+    rock = mf.Population(torch.tensor([[0.0, 0.0]]), radii=0.1)
+    barriers = [mf.Separation(0.2), mf.Clearance(0.2), mf.Geofence(-2.0, 2.0)]
+    layer = mf.MFCBFLayer(dynamics, barriers, limits, dt=0.1)
+    pushes = 5 * torch.randn(16, 2)
+    path = mf.rollout(layer, lambda s, x: pushes - 4 * x[:, :2], at_rest(grid(4, 0.8)), 60, rock)
+    assert path.safe.all()
+    assert 0.2 <= closest_pair(path) < 0.3 and closest_other(path, rock, 0.1) >= 0.2
+    assert path.states[..., :2].abs().max() <= 2
+
+
+def test_braking_alone_is_enough(monkeypatch):
+    monkeypatch.setattr("mfcbf_torch._step_search._ROUNDS", 0)
+    starts = torch.cat([grid(4, 0.6), torch.tensor([[99.0, 99.0]])])
+    layer = mf.MFCBFLayer(mf.DoubleIntegrator(2), [mf.Separation(0.2)], mf.Box(-1, 1), dt=0.1)
+    path = mf.rollout(layer, towards(0 * starts), at_rest(starts), 30)
+    assert path.safe.all() and (path.status == mf.Status.CORRECTED).any()
+    assert closest_pair(path) >= 0.2
+    assert torch.equal(path.controls[:, -1], path.nominal[:, -1]), "a bystander need not brake"
+
+
+def test_tracking_clearance_and_separation_hold_together():
+    others = {
+        "leader": mf.Population(torch.tensor([[0, 0, 0.4, 0]]), torch.tensor([[0.4, 0, 0, 0]])),
+        "rock": mf.Population(torch.tensor([[4.5, 0.1]]), torch.tensor([[-0.4, 0]])),
+    }
+    barriers = [
+        mf.MMDTracking(mf.GaussianKernel(1.5), 0.16, against="leader"),
+        mf.Clearance(0.3, against="rock"),
+        mf.Separation(0.1),
+    ]
+    layer = mf.MFCBFLayer(mf.DoubleIntegrator(2), barriers, mf.Box(-4, 4), dt=0.05)
+    path = mf.rollout(layer, lambda s, x: -0.5 * x[:, 2:], at_rest(grid(7, 0.35)), 160, others)
+    tracking = max(
+        reference.half_mmd(
+            lambda a, b: reference.gaussian(a, b, 1.5),
+            array(x),
+            array(others["leader"].moved(s).states),
+        )
+        for s, x in zip(path.times.tolist(), path.states, strict=True)
+    )
+    assert path.safe.all()
+    assert 0.155 < tracking <= 0.16
+    assert 0.3 <= closest_other(path, others["rock"]) < 0.33
+    assert 0.1 <= closest_pair(path) < 0.12
+
+
+def test_soft_tracking_yields_to_clearance():
+    leader = mf.Population(torch.zeros(1, 2), torch.tensor([[0.5, 0.0]]))
+    others = {"leader": leader, "rock": mf.Population(torch.tensor([[2.0, 0.0]]))}
+    barriers = [
+        mf.MMDTracking(mf.GaussianKernel(1.0), 0.05, against="leader", soft=True),
+        mf.Clearance(0.8, against="rock"),
+    ]
+    layer = mf.MFCBFLayer(mf.SingleIntegrator(2), barriers, mf.Box(-1, 1), dt=0.1)
+    path = mf.rollout(layer, lambda s, x: 0 * x, grid(3, 0.1), 50, others)
+    assert path.safe.all() and closest_other(path, others["rock"]) >= 0.8
+    assert path.barriers[:20, 0].min() >= 0 > path.barriers[:, 0].min()
+
+
+@pytest.mark.parametrize("bound", [0.0, 0.3])
+def test_a_stated_disturbance_covers_an_obstacle_that_gives_chase(bound):
+    layer = mf.MFCBFLayer(
+        mf.DoubleIntegrator(2), [mf.Clearance(0.5)], mf.Box(-8, 8), dt=0.1,
+        disturbance=[bound / 10, bound / 10, bound, bound], on_infeasible="ignore",
+    )  # fmt: skip
+    x, y, closest, safe = torch.zeros(1, 4), torch.tensor([[2.0, 0.5]]), np.inf, True
+    for _ in range(80):
+        result = layer.solve(0.0, x, towards(y)(0.0, x), mf.Population(y, disturbance=bound))
+        x, way = layer.dynamics.step(0.0, x, result.control, 0.1), (y - x[:, :2]).sign()
+        x, y = x + 0.03 * torch.cat([way / 10, way], 1), y - 0.03 * way
+        closest, safe = min(closest, (x[:, :2] - y).norm()), safe and result.safe
+    assert (closest >= 0.5 and safe) if bound else closest < 0.5
+
+
+def test_one_intruder_does_not_excuse_another():
+    layer = mf.MFCBFLayer(mf.SingleIntegrator(2), [mf.Clearance(1.0)], dt=0.1)
+    x = torch.tensor([[0.2, 0.0], [0.0, 1.01]])
+    result = layer.solve(0.0, x, -5 * x, mf.Population(torch.zeros(1, 2)))
+    distances = (x + 0.1 * result.control).norm(dim=1)
+    assert result.status == mf.Status.RECOVERING
+    assert distances[0] >= 1 - 0.8 * np.exp(-0.5) and distances[1] >= 1
+
+
+@pytest.mark.parametrize(
+    "nobody",
+    [mf.Population(torch.zeros(0, 2)), mf.Population(torch.zeros(2, 2), weights=torch.zeros(2))],
+)
+def test_a_lone_agent_with_nobody_to_avoid_is_safe(nobody, solver, dt):
+    barriers = [mf.Separation(0.5), mf.Clearance(0.4)]
+    layer = mf.MFCBFLayer(mf.DoubleIntegrator(2), barriers, dt=dt, solver=solver)
+    result = layer.solve(0.0, torch.zeros(1, 4), torch.ones(1, 2), nobody)
+    assert result.status == mf.Status.NOMINAL
+    assert result.barriers.tolist() == pytest.approx([0.5, 0.4])
+
+
+def test_a_distant_pair_that_would_meet_within_the_step_is_not_dropped():
+    layer = mf.MFCBFLayer(mf.SingleIntegrator(2), [mf.Separation(0.1)], dt=0.1)
+    x = torch.tensor([[-50.0, 0.01], [50.0, 0.0]])
+    result = layer.solve(0.0, x, -10 * x)
+    assert result.status == mf.Status.CORRECTED
+    assert reference.closest_pair(array(x + 0.1 * result.control)) >= 0.1
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_neighbour_search_finds_exactly_the_overlaps(seed):
+    rng = np.random.default_rng(seed)
+    centres, groups = rng.uniform(0, 5, (200, 2)), np.arange(200) // 70
+    radii = rng.lognormal(-2, 1, 200).round(1) + 0.05
+    overlap = squareform(pdist(centres)) <= radii[:, None] + radii
+    expected = np.argwhere(np.triu(overlap & (groups[:, None] == groups), 1))
+    assert (
+        sorted(np.sort(overlapping_balls(centres, radii, groups).T).tolist()) == expected.tolist()
+    )

@@ -1,0 +1,71 @@
+"""Run under torchrun: two ranks must give the controls and gradients of one process."""
+
+import itertools
+import json
+
+import torch
+import torch.distributed as dist
+
+import mfcbf_torch as mf
+
+BARRIERS = {
+    "features": lambda on="state": [
+        mf.MMDTracking(mf.RandomFeatures(mf.GaussianKernel(mf.Learnable(1.0)), 32), 0.017, on=on)
+    ],
+    "lifted": lambda: BARRIERS["features"]("position"),
+    "clearance": lambda: [mf.Clearance(0.05)],
+    "all": lambda: BARRIERS["features"]() + BARRIERS["clearance"]() + [mf.Geofence(-0.55, 0.55)],
+}
+
+
+def filtered(name, dt, count, share):
+    """Controls and gradients for `share` of a seeded swarm, with the statuses."""
+    torch.manual_seed(0)
+    x = (torch.rand(2, count, 4).double() - 0.5) * torch.tensor([1, 1, 0.2, 0.2])
+    q, weights = 9 * x[..., :2] + torch.randn(2, count, 2), torch.rand(count) + 0.5
+    y = torch.tensor([[0.1, 0.0, 0.0, 0.0]]).double()
+    x, q, y = (tensor.requires_grad_() for tensor in (x[:, share], q[:, share], y))
+    sharded = share != slice(None)
+    layer = mf.MFCBFLayer(
+        mf.DoubleIntegrator(2), BARRIERS[name](), mf.Box(-4, 4), dt=dt, sharded=sharded,
+        on_infeasible="ignore",
+    ).double()  # fmt: skip
+    result = layer.solve(0.0, x, q, mf.Population(y, 0.1 + 0 * y), weights=weights[share])
+    assert (result.status > 0).any(), (name, dt, result.barriers)
+    result.control.square().sum().backward()
+    shared = [y.grad, *(parameter.grad for parameter in layer.parameters())]
+    for gradient in shared if sharded else []:
+        dist.all_reduce(gradient)
+    return [result.control.detach(), x.grad, q.grad], shared, result.status
+
+
+def bytes_exchanged(count):
+    """What this rank hands to all_reduce in one step, with `count` copies of the same agents."""
+    torch.manual_seed(0)
+    x = (0.3 * torch.randn(10, 2).double()).repeat(count // 10, 1)
+    barrier = mf.MMDTracking(mf.RandomFeatures(mf.GaussianKernel(1.0), 512), 0.06)
+    layer = mf.MFCBFLayer(mf.SingleIntegrator(2), [barrier], mf.Box(-4, 4), dt=0.1, sharded=True)
+    leader, sizes, all_reduce = mf.Population(torch.zeros(1, 2)), [], dist.all_reduce
+    layer.barrier_values(0.0, x, leader)
+    dist.all_reduce = lambda tensor: sizes.append(tensor.nbytes) or all_reduce(tensor)
+    assert layer.solve(0.0, x, 9 * x, leader).status == mf.Status.CORRECTED
+    dist.all_reduce = all_reduce
+    return sum(sizes)
+
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo")
+    share = [slice(0, 7), slice(7, None)][dist.get_rank()]
+    errors = []
+    for name, dt in itertools.product(BARRIERS, [None, 0.1]):
+        own, own_shared, own_status = filtered(name, dt, 60, share)
+        whole, shared, status = filtered(name, dt, 60, slice(None))
+        assert torch.equal(own_status, status), (name, dt, status)
+        expected = [part[:, share] for part in whole] + shared
+        for ours, theirs in zip(own + own_shared, expected, strict=True):
+            errors.append(float((ours - theirs).abs().max() / theirs.abs().max().clamp_min(1)))
+    report = {"error": max(errors), "bytes": {n: bytes_exchanged(n) for n in (100, 10_000)}}
+    assert report["error"] < 1e-8, errors
+    if dist.get_rank() == 0:
+        print(json.dumps(report))
+    dist.destroy_process_group()
