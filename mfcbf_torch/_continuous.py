@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._outcome import Outcome, as_float64, stack
+from ._numerics import from_host, to_host
+from ._outcome import Outcome, stack
 from .barriers._scene import Scene
 from .barriers.base import Barrier
 from .solvers.base import Problem, Solver, choose
@@ -14,32 +15,33 @@ def filter_continuously(
     barriers: list[Barrier], scenes: list[Scene], nominal: Tensor, solver: Solver
 ) -> Outcome:
     tangents = [barrier._tangent(scene) for barrier, scene in zip(barriers, scenes, strict=True)]
-    values, rows, bounds, bound_sizes = map(stack, zip(*tangents, strict=True))
+    *tensors, sizes = zip(*tangents, strict=True)
+    values, rows, rises = map(stack, tensors)
     weights, shards = scenes[0].weights, scenes[0].setting.shards
     rounding = 16 * torch.finfo(nominal.dtype).eps
-    wanted, bound_margin = as_float64(bounds), rounding * as_float64(bound_sizes)
+    rise = to_host(rises).astype(float)
+    rise_size = np.array(sizes).T + np.abs(rise)
 
     def check(control: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """How far each row is missed, with a margin for rounding, and the size of its terms."""
-        terms = (rows * control.unsqueeze(1)).detach().flatten(2)
-        reached, size = (as_float64(shards.sum(part.sum(2))) for part in (terms, terms.abs()))
+        reached, size = shards.dot(rows, control)
         # fmin turns a NaN into a huge miss, so that it can never pass.
-        return np.fmin(wanted - reached + bound_margin + rounding * size, 1e30), size
+        return np.fmin(rounding * (rise_size + size) - rise - reached, 1e30), size
 
     control, changed = solver.admit(nominal, weights)
     slack, size = check(control)
-    multipliers, unmet = np.zeros(slack.shape), slack.max(1) > 0
+    multipliers, unmet = np.zeros(slack.shape), (slack > 0).any(1)
     changed, soft = changed | unmet, np.array([barrier.soft for barrier in barriers])
     # Aim past the bound by the errors of the check and of the solver. The size of the terms at
     # the solution is not known in advance, so the aim is widened once if it proves too small.
     for widening in (2, 8):
-        if not unmet.any():
+        if not np.count_nonzero(unmet):
             break
-        error = bound_margin + (rounding + solver.tolerance) * (size + np.abs(wanted))
-        problem = Problem(nominal, weights, rows, bounds + bounds.new_tensor(widening * error))
+        error = rounding * (rise_size + size) + solver.tolerance * (size + np.abs(rise))
+        problem = Problem(nominal, weights, rows, from_host(widening * error, rises) - rises)
         solution = solver.project(problem, unmet[:, None].repeat(len(soft), 1), soft)
         control = choose(unmet, solution.control, control)
-        multipliers[unmet] = solution.multipliers[unmet]
+        multipliers = np.where(unmet[:, None], solution.multipliers, multipliers)
         slack, size = check(control)
         unmet = unmet & ((slack > 0) & (solution.met[:, None] | ~soft)).any(1)
     return Outcome(control, values, multipliers, np.maximum(slack, 0), changed)

@@ -43,9 +43,11 @@ class Frame(NamedTuple):
                     f"axes {tuple(self.batch)}, got {tuple(tensor.shape)}"
                 )
             tensor = tensor.expand(shape)
-        flat = tensor if len(self.batch) == 1 else tensor.reshape(self.batch.numel(), *trailing)
+        flat = tensor
+        if len(self.batch) != 1:
+            flat = tensor.reshape(self.batch.numel(), *trailing) if self.batch else tensor[None]
         # One sum finds any NaN or infinity; the slow search runs only if there may be one.
-        if not math.isfinite(flat.detach().sum()):
+        if not math.isfinite(flat.sum().item()):
             self.require(name, flat.isfinite(), flat, "be finite")
         return flat
 
@@ -66,7 +68,9 @@ class Frame(NamedTuple):
         return f" in swarm {index[0] if len(index) == 1 else index}"
 
     def unflatten(self, tensor: Tensor) -> Tensor:
-        return tensor if len(self.batch) == 1 else tensor.reshape((*self.batch, *tensor.shape[1:]))
+        if not self.batch:
+            return tensor.squeeze(0)
+        return tensor if len(self.batch) == 1 else tensor.unflatten(0, self.batch)
 
 
 def require_float(name: str, value: Any, shape: str, min_ndim: int) -> None:

@@ -1,8 +1,11 @@
 """Small tensor helpers whose derivatives stay finite and true in every autograd mode."""
 
+import functools
+import importlib
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.graph import disable_saved_tensors_hooks, saved_tensors_hooks
@@ -11,6 +14,25 @@ from torch.autograd.graph import disable_saved_tensors_hooks, saved_tensors_hook
 def runs_fused(tensor: Tensor) -> bool:
     """Whether the compiled loops can read this tensor."""
     return tensor.is_cpu
+
+
+@functools.cache
+def compiled_module(name: str) -> Any:
+    """A module of Numba loops, imported on first use, since Numba is slow to load."""
+    return importlib.import_module(f".{name}", __package__)
+
+
+def from_host(array: np.ndarray, like: Tensor) -> Tensor:
+    """A NumPy array with the dtype and on the device of `like`."""
+    tensor = torch.from_numpy(array.astype(np.float64 if like.element_size() == 8 else np.float32))
+    return tensor if like.is_cpu else tensor.to(like.device)
+
+
+def to_host(tensor: Tensor) -> np.ndarray:
+    """The numbers of a tensor, read-only by convention: on the CPU they are not copied."""
+    return (
+        tensor.numpy() if tensor.is_cpu and not tensor.requires_grad else tensor.numpy(force=True)
+    )
 
 
 def length(vectors: Tensor) -> Tensor:

@@ -28,7 +28,3 @@ def stack(per_barrier: Sequence[Tensor]) -> Tensor:
     if len(per_barrier) == 1:
         return per_barrier[0].unsqueeze(1)
     return torch.stack(list(per_barrier), 1)
-
-
-def as_float64(tensor: Tensor) -> np.ndarray:
-    return tensor.numpy(force=True).astype(np.float64)

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as distributed
 from torch import Tensor
+
+from ._numerics import compiled_module, runs_fused, to_host
 
 
 class Shards:
@@ -23,6 +26,20 @@ class Shards:
 
     def sum(self, local: Tensor) -> Tensor:
         return _AllSum.apply(local) if self.active else local
+
+    def dot(self, left: Tensor, right: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """Σ left·right and Σ |left·right| over agents and coordinates, in float64, for checks.
+
+        `left` is (B, ..., n, d) and `right` (B, n, d); the sums are (B, ...).
+        """
+        if runs_fused(left) and not self.active:
+            return compiled_module("_compiled").dot(left, right)
+        terms = (left.movedim(0, -3) * right).detach()
+        sums = torch.stack(
+            [part.sum((-2, -1), dtype=torch.float64) for part in (terms, terms.abs())]
+        )
+        total, size = to_host(self.sum(sums).movedim(-1, 1))
+        return total, size
 
     def max(self, local: Tensor) -> Tensor:
         if not self.active:

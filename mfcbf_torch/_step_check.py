@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ._outcome import Outcome, as_float64, stack
+from ._numerics import to_host
+from ._outcome import Outcome, stack
 from .barriers._scene import Probe, Scene
 from .barriers.base import Barrier
 from .solvers.base import choose
@@ -75,13 +76,13 @@ class StepCheck:
             for barrier, scene, others, value, level in parts
         ]
         deficit = np.array([probe.deficit.tolist() for probe in probes]).T
-        margin = np.array([probe.margin.tolist() for probe in probes]).T
+        margin = np.array([probe.margin for probe in probes], float).T
         # fmin turns a NaN into a huge miss, so that it can never pass.
         slack, excess = np.fmin(deficit + margin, 1e30), np.fmin(deficit + 2 * margin, 1e30)
         misses = np.maximum(excess, 0)
         for index, probe in enumerate(probes):
             if probe.spread is not None:
-                misses[:, index] = np.fmax(misses[:, index], as_float64(probe.spread))
+                misses[:, index] = np.fmax(misses[:, index], to_host(probe.spread))
         return Trial(control, probes, np.maximum(slack, 0), excess, (misses / self._scales) ** 2)
 
     def offer(self, trial: Trial, among: np.ndarray, multipliers: np.ndarray) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._numerics import from_host
 from ._outcome import Outcome, stack
 from ._step_check import StepCheck, Trial
 from .barriers._scene import Scene
@@ -122,7 +123,7 @@ class _Descent:
         check, rows, rises = self.check, [], []
         for probe, worst, smooth in zip(self.trial.probes, self.worst, self.smooth, strict=True):
             cushion = _SMOOTH_CUSHION if smooth else _GAP_CUSHION
-            gradient, rise = probe.cut(torch.add(3 * probe.margin, worst, alpha=cushion))
+            gradient, rise = probe.cut(from_host(3 * probe.margin, worst).add(worst, alpha=cushion))
             row = check.dynamics._step_slope(
                 check.s, check.x, self.trial.control, check.dt, gradient
             )

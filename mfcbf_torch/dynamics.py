@@ -59,7 +59,7 @@ class Dynamics(nn.Module, ABC):
 
     def _check_shapes(self, s: Time, x: Tensor, controls: Tensor, name: str) -> None:
         self._check_states(x)
-        width = self.control_dim or self.actuation(s, x).shape[-1]
+        width = self.control_dim or self.actuation(s, x.detach()).shape[-1]
         if controls.shape != (*x.shape[:-1], width):
             raise ValueError(
                 f"{name} must have shape {(*x.shape[:-1], width)}, one control for each agent of x, "
@@ -70,7 +70,8 @@ class Dynamics(nn.Module, ABC):
         """The classical Runge-Kutta step."""
 
         def rate(time: Time, state: Tensor) -> Tensor:
-            return self.drift(time, state) + (self.actuation(time, state) * u.unsqueeze(-2)).sum(-1)
+            pushed = self.actuation(time, state) * u.unsqueeze(-2)
+            return self.drift(time, state) + pushed.sum(-1)
 
         first = rate(s, x)
         second = rate(s + dt / 2, x + dt / 2 * first)
@@ -152,18 +153,18 @@ class DoubleIntegrator(Dynamics):
         super().__init__(2 * dim, dim, dim)
 
     def drift(self, s: Time, x: Tensor) -> Tensor:
-        return nn.functional.pad(x[..., self.dim :], (0, self.dim))
+        return torch.constant_pad_nd(x, (-self.dim, self.dim))
 
     def actuation(self, s: Time, x: Tensor) -> Tensor:
         identity = torch.eye(2 * self.dim, dtype=x.dtype, device=x.device)
         return identity[:, self.dim :].expand(*x.shape, self.dim)
 
     def _step(self, s: Time, x: Tensor, u: Tensor, dt: float) -> Tensor:
-        mean_velocity = x[..., self.dim :].add(u, alpha=dt / 2)
+        mean_velocity = x.narrow(-1, self.dim, self.dim).add(u, alpha=dt / 2)
         return x.add(torch.cat([mean_velocity, u], -1), alpha=dt)
 
     def _rate_slope(self, s: Time, x: Tensor, gradient: Tensor) -> Tensor:
-        return gradient[..., self.dim :]
+        return gradient.narrow(-1, self.dim, self.dim)
 
     def _step_slope(self, s: Time, x: Tensor, u: Tensor, dt: float, gradient: Tensor) -> Tensor:
         on_position, on_velocity = gradient.chunk(2, -1)

@@ -21,7 +21,8 @@ from ._checks import (
     summary,
 )
 from ._continuous import filter_continuously
-from ._outcome import Outcome, as_float64, stack
+from ._numerics import from_host, to_host
+from ._outcome import Outcome, stack
 from ._shards import Shards
 from ._step_search import filter_step
 from .barriers._scene import Scene, Setting
@@ -175,15 +176,17 @@ class MFCBFLayer(nn.Module):
         barriers, solver = list(self.barriers), self._solver
         agents, controls = q.shape[-2:]
         with _full_precision(x):
-            self.dynamics._check_shapes(0.0, x.to(frame.dtype), q, "q")
+            self.dynamics._check_shapes(
+                0.0, x if x.dtype == frame.dtype else x.to(frame.dtype), q, "q"
+            )
             self.limits._check(agents, controls)
             solver.check(agents, controls, len(barriers))
             nominal = frame.flatten("q", q, (agents, controls))
             scenes = self._scenes(frame, barriers, s, x, others, weights)
             apply_filter = filter_continuously if self.dt is None else filter_step
             outcome = apply_filter(barriers, scenes, nominal, solver)
-        allowed = solver.allows(outcome.control, scenes[0].weights)
-        return self._result(frame, barriers, outcome, allowed)
+        broken = solver.breaks_constraints(outcome.control, scenes[0].weights)
+        return self._result(frame, barriers, outcome, broken)
 
     def _barrier_values(self, s: Any, x: Any, others: Others, weights: Any) -> Tensor:
         frame, barriers = _inputs.frame_of(x), list(self.barriers)
@@ -224,37 +227,32 @@ class MFCBFLayer(nn.Module):
         return scenes
 
     def _result(
-        self, frame: _inputs.Frame, barriers: list[Barrier], outcome: Outcome, allowed: np.ndarray
+        self, frame: _inputs.Frame, barriers: list[Barrier], outcome: Outcome, broken: np.ndarray
     ) -> Result:
-        values = as_float64(outcome.values)
-        if not np.isfinite(values).all():
+        """`broken` (B,) says where the user's constraints do not hold."""
+        values = to_host(outcome.values)
+        if np.count_nonzero(np.isfinite(values)) < values.size:
             swarm, index = np.argwhere(~np.isfinite(values))[0]
             raise ValueError(
                 f"barriers[{index}], {barriers[index]._get_name()}, must have a finite value, "
                 f"got {values[swarm, index]}{frame.where(swarm)}"
             )
         hard = np.array([not barrier.soft for barrier in barriers])
-        missed = (outcome.slack > 0) & hard
-        infeasible = missed.any(1) | ~allowed
-        status = outcome.changed.astype(np.int64)
-        status[((values < 0) & hard).any(1)] = Status.RECOVERING
-        if infeasible.any():
+        missed = outcome.slack > 0
+        infeasible = missed @ hard | broken
+        status = np.where((values < 0) @ hard, Status.RECOVERING.value, outcome.changed)
+        if np.count_nonzero(infeasible):
             status[infeasible] = Status.INFEASIBLE
-            names = [
-                b._get_name() for b, fails in zip(barriers, missed.any(0), strict=True) if fails
-            ]
-            self._report(names + ["constraints"] * (not allowed.all()), frame, infeasible)
+            names = [barriers[index]._get_name() for index in np.flatnonzero(missed.any(0) & hard)]
+            self._report(names + ["constraints"] * bool(broken.any()), frame, infeasible)
 
-        def tensor(array: np.ndarray, dtype: torch.dtype) -> Tensor:
-            shaped = array.reshape((*frame.batch, *array.shape[1:]))
-            return torch.as_tensor(shaped, dtype=dtype, device=frame.device)
-
+        control, shape = outcome.control, (*frame.batch, len(barriers))
         return Result(
-            frame.unflatten(outcome.control),
-            tensor(status, torch.int64),
+            frame.unflatten(control),
+            torch.from_numpy(status.reshape(shape[:-1])).to(frame.device),
             frame.unflatten(outcome.values),
-            tensor(outcome.multipliers, frame.dtype),
-            tensor(outcome.slack, frame.dtype),
+            from_host(outcome.multipliers.reshape(shape), control),
+            from_host(outcome.slack.reshape(shape), control),
         )
 
     def _report(self, names: list[str], frame: _inputs.Frame, infeasible: np.ndarray) -> None:
@@ -337,5 +335,5 @@ def _eagerly(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _full_precision(x: Tensor) -> AbstractContextManager[Any]:
-    kind = x.device.type
+    kind = "cpu" if x.is_cpu else x.device.type
     return torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else nullcontext()

@@ -62,6 +62,8 @@ class Box(Limits):
         return torch.as_tensor(low, device=like.device), torch.as_tensor(high, device=like.device)
 
     def _project(self, controls: Tensor) -> Tensor:
+        if self.low.ndim == 0 and not self._has_fixed:
+            return controls.clamp(*(side.item() for side in self._bounds[controls.dtype]))
         low, high = self._tensors(controls)
         projected = controls.clamp(low, high)
         return torch.where(low == high, low, projected) if self._has_fixed else projected

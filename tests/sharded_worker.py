@@ -33,7 +33,7 @@ def filtered(name, dt, count, share):
     result = layer.solve(0.0, x, q, mf.Population(y, 0.1 + 0 * y), weights=weights[share])
     assert (result.status > 0).any(), (name, dt, result.barriers)
     result.control.square().sum().backward()
-    shared = [y.grad, *(parameter.grad for parameter in layer.parameters())]
+    shared = [y.grad, *(p.grad for p in layer.parameters() if p.grad is not None)]
     for gradient in shared if sharded else []:
         dist.all_reduce(gradient)
     return [result.control.detach(), x.grad, q.grad], shared, result.status

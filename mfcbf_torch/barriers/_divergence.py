@@ -5,6 +5,7 @@ from abc import abstractmethod
 from torch import Tensor, nn
 
 from .._checks import one_of
+from .._numerics import to_host
 from ..kernels.base import Cloud, Discrepancy
 from ..parameters import Learnable, Positive
 from . import _degree
@@ -54,7 +55,7 @@ class DivergenceBarrier(BuiltIn):
                 f'{self._get_name()}(on="state"), got {states.shape[-1]}. To compare positions '
                 'alone, use on="position"'
             )
-        if not scene.others_weights.any(1).all():
+        if not to_host(scene.others_weights).any(1).all():
             raise ValueError(
                 f"others.weights must have a positive entry for {self._get_name()} in every "
                 "swarm, got a population that is empty or all zero"

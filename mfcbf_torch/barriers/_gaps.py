@@ -19,7 +19,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import positive_number
-from .._numerics import direction, length
+from .._numerics import direction, length, to_host
 from . import _degree
 from ._scene import Probe, Scene, Setting, Slopes
 from .base import Alpha, BuiltIn, differentiate
@@ -164,7 +164,7 @@ class GapBarrier(BuiltIn):
         def brakes() -> tuple[Tensor, Tensor]:
             return self._brakes(after, terms, sides, missed)
 
-        return Probe(deficit, margin, cut, spread, brakes if sides else None)
+        return Probe(deficit, to_host(margin), cut, spread, brakes if sides else None)
 
     def _joint_row(
         self, scene: Scene, terms: Terms, gaps: Gaps, sides: list[Side], needs: Tensor

@@ -83,15 +83,15 @@ class Slopes(NamedTuple):
 
 
 class Tangent(NamedTuple):
-    """The continuous-time condition `row`·u ≥ `bound`, for the barrier whose value is `value`.
+    """The continuous-time condition `row`·u + `rise` ≥ 0, for the barrier whose value is `value`.
 
-    `size` (B,) is the size of the terms that were summed into the bound, which sets its rounding.
+    `size` (B,) is the size of the terms that were summed into the rise, which sets its rounding.
     """
 
     value: Tensor
     row: Tensor
-    bound: Tensor
-    size: Tensor
+    rise: Tensor
+    size: np.ndarray
 
 
 class Probe(NamedTuple):
@@ -107,7 +107,7 @@ class Probe(NamedTuple):
     """
 
     deficit: Tensor
-    margin: Tensor
+    margin: np.ndarray
     cut: Callable[[Tensor], tuple[Tensor, Tensor]]
     spread: Tensor | None = None
     brakes: Callable[[], tuple[Tensor, Tensor]] | None = None

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import instance_of, positive_number
-from .._numerics import pullback
+from .._numerics import pullback, to_host
+from .._shards import WHOLE
 from ..parameters import Learnable
 from ..population import Population
 from . import _degree
@@ -103,17 +104,14 @@ class Barrier(nn.Module, ABC):
         """The paper's condition dH/ds ≥ −α(H), under the worst disturbance."""
         reported, slopes = self._continuous_slopes(scene)
         dynamics, shards = scene.setting.dynamics, scene.setting.shards
-        drift = slopes.on_swarm * dynamics.drift(scene.s, scene.x)
-        allowed = self.alpha(slopes.value)
-        outside = _outside_rate(scene, slopes)
-        bound = -allowed - outside - shards.sum(drift.sum((1, 2)))
+        drift, allowed = dynamics.drift(scene.s, scene.x), self.alpha(slopes.value)
+        rise = _rate(scene, slopes, drift) + allowed
         if (bounds := scene.disturbances) is not None:
-            bound = bound + first_order(scene, slopes, *map(scene.x.new_tensor, bounds))
-        size = shards.sum(drift.detach().abs().sum((1, 2))) + allowed.detach().abs()
-        size = size + abs(outside) + self.alpha.initial_rate * self.scale
-        return Tangent(
-            reported, dynamics._rate_slope(scene.s, scene.x, slopes.on_swarm), bound, size
-        )
+            rise = rise - first_order(scene, slopes, *map(scene.x.new_tensor, bounds))
+        size = shards.dot(slopes.on_swarm, drift)[1] + np.abs(to_host(allowed))
+        size += self.alpha.initial_rate * self.scale
+        row = dynamics._rate_slope(scene.s, scene.x, slopes.on_swarm)
+        return Tangent(reported, row, rise, size)
 
     def _probe(self, before: Scene, after: Scene, value: Tensor, level: Tensor) -> Probe:
         """Compare the barrier at `after` with `level`; `value` is what it was at `before`."""
@@ -125,8 +123,7 @@ class Barrier(nn.Module, ABC):
                 deficit + self._disturbed_loss(after, slopes, *errors)
                 for deficit, slopes in zip(deficits, parts, strict=True)
             ]
-        with torch.no_grad():
-            margin = self._margin(after, parts, value)
+        margin = self._margin(after, parts, value)
         deficit, gradient = deficits[0], parts[0].on_swarm
         if len(parts) == 2:
             ahead_is_worse = deficits[1] >= deficit
@@ -181,8 +178,7 @@ class Barrier(nn.Module, ABC):
 
     def _extrapolate(self, scene: Scene, slopes: Slopes) -> Tensor:
         drift = scene.setting.dynamics.drift(scene.s, scene.x)
-        rate = scene.setting.shards.sum((slopes.on_swarm * drift).sum((1, 2)))
-        return slopes.value + self.lookahead * (rate + _outside_rate(scene, slopes))
+        return slopes.value + self.lookahead * _rate(scene, slopes, drift)
 
     def _lifted_slopes(self, scene: Scene) -> tuple[Slopes, Slopes]:
         """The slopes of H and of ψ."""
@@ -194,15 +190,17 @@ class Barrier(nn.Module, ABC):
         ahead, plain = differentiate(both, scene)
         return Slopes(*plain), ahead
 
-    def _margin(self, scene: Scene, parts: tuple[Slopes, ...], value: Tensor) -> Tensor:
+    def _margin(self, scene: Scene, parts: tuple[Slopes, ...], value: Tensor) -> np.ndarray:
         """What rounding can do to the check: in the next state, in H there, and in H now."""
-        theirs = None if scene.others is None else scene.others.states.abs()
-        moved = value.abs()
+        moved, rounding = np.abs(to_host(value)), self._rounding(scene)
         for slopes in parts:
-            moved = moved + first_order(scene, slopes, scene.x.abs(), theirs)
+            moved = moved + scene.setting.shards.dot(slopes.on_swarm, scene.x)[1]
+            if scene.others is not None and slopes.on_others is not None:
+                moved += WHOLE.dot(slopes.on_others, scene.others.states)[1]
             if slopes.on_time is not None:
-                moved = moved + (slopes.on_time * scene.s).abs()
-        return (3 * moved + len(parts) * self._rounding(scene)) * torch.finfo(value.dtype).eps
+                moved += np.abs(to_host(slopes.on_time * scene.s))
+        own = to_host(rounding) if isinstance(rounding, Tensor) else rounding
+        return (3 * moved + len(parts) * own) * torch.finfo(value.dtype).eps
 
 
 class BuiltIn(Barrier):
@@ -251,7 +249,7 @@ def differentiate(
 def _filled(slopes: Slopes) -> tuple[Tensor, ...]:
     """The slopes as tensors alone, which is all that a pullback can pass on."""
     nothing = torch.zeros_like(slopes.value)
-    on_others = nothing.view(-1, 1, 1) if slopes.on_others is None else slopes.on_others
+    on_others = nothing if slopes.on_others is None else slopes.on_others
     return (
         slopes.value,
         slopes.on_swarm,
@@ -260,13 +258,13 @@ def _filled(slopes: Slopes) -> tuple[Tensor, ...]:
     )
 
 
-def _outside_rate(scene: Scene, slopes: Slopes) -> Tensor | float:
-    """∂H/∂s, with the others moving at their rates."""
-    rate: Tensor | float = 0.0 if slopes.on_time is None else slopes.on_time
-    if scene.others is None or scene.others.rates is None or slopes.on_others is None:
-        return rate
-    moving = (slopes.on_others * scene.others.rates).sum((1, 2))
-    return moving if slopes.on_time is None else moving + rate
+def _rate(scene: Scene, slopes: Slopes, drift: Tensor) -> Tensor:
+    """dH/ds without any control: the swarm drifts, the others move, and time passes."""
+    rate = scene.setting.shards.sum((slopes.on_swarm * drift).sum((1, 2)))
+    others = scene.others
+    if others is not None and others.rates is not None and slopes.on_others is not None:
+        rate = rate + (slopes.on_others * others.rates).sum((1, 2))
+    return rate if slopes.on_time is None else rate + slopes.on_time
 
 
 def first_order(scene: Scene, slopes: Slopes, own: Tensor, theirs: Tensor | None) -> Tensor:

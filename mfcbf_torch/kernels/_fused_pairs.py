@@ -16,32 +16,68 @@ from torch import Tensor
 
 from .._compiled import as_array, compiled, registers, run_shares, thread_count
 
-_TILE = 512
+_TILE = 400  # with six coordinates, a tile and its sums take 24 kB in float32
 _LANES = 8  # loop bounds are multiples of this, so no scalar remainder runs
 
 
-def energy(profile: str, points: Tensor, charges: Tensor) -> tuple[Tensor, Tensor]:
-    """E = ½ Σ_ij c_i c_j K_ij (B,) and G = ∂E/∂z (B, N, d), for z (B, N, d) and c (B, N)."""
-    z, c = as_array(points), as_array(charges)
-    return _run(profile, False, z, c, c.ravel(), z)
+def energy(profile: str, bandwidth: np.ndarray, *clouds: Tensor) -> tuple[Tensor, Tensor]:
+    """E = MMD²/2 (B,) and G = ∂E/∂(x, y) (B, n + m, d), for the clouds x, y, w, w†."""
+    z, c = _gather(*map(as_array, clouds), bandwidth)
+    total, field = _run(profile, False, bandwidth, z, c, c[:, 0].copy(), z)
+    return torch.from_numpy(total), torch.from_numpy(field)
 
 
-def derivative(
-    profile: str, points: Tensor, charges: Tensor, energy_grad: Tensor, field_grad: Tensor
-) -> tuple[Tensor]:
-    """The backward pass of `energy`: Ē·G + (Hessian of E)·Ḡ, (B, N, d)."""
-    arrays = map(as_array, (points, charges, energy_grad, field_grad))
-    return (_run(profile, True, *arrays)[1],)
+def derivative(profile: str, bandwidth: np.ndarray, *inputs: Tensor) -> tuple[Tensor, ...]:
+    """The backward pass of `energy`, Ē·G + (Hessian of E)·Ḡ, in x and in y."""
+    *clouds, energy_grad, field_grad = map(as_array, inputs)
+    z, c = _gather(*clouds, bandwidth)
+    direction = field_grad / bandwidth.astype(z.dtype)
+    _, field = _run(profile, True, bandwidth, z, c, energy_grad, direction)
+    count = clouds[0].shape[1]
+    return torch.from_numpy(field[:, :count]), torch.from_numpy(field[:, count:])
 
 
-def _run(profile: str, hessian: bool, z: np.ndarray, *arrays: np.ndarray) -> tuple[Tensor, Tensor]:
+def _run(profile: str, hessian: bool, bandwidth: np.ndarray, z: np.ndarray, *arrays: Any) -> Any:
     swarms, count, dim = z.shape
     loop = _pair_loop(profile, dim, z.itemsize == 4, hessian)
     threads = thread_count(swarms * count * count // 2)
-    energies, fields = np.zeros((threads, swarms)), np.zeros((threads, *z.shape))
+    energies, fields = np.zeros((threads, swarms)), np.zeros((threads, swarms, count, dim))
     run_shares(loop, threads, z, *arrays, energies, fields)
-    total, field = (energies[0], fields[0]) if threads == 1 else (energies.sum(0), fields.sum(0))
-    return torch.from_numpy(total.astype(z.dtype)), torch.from_numpy(field.astype(z.dtype))
+    return _combine(energies, fields, bandwidth, z)
+
+
+@compiled
+def _gather(x: Any, y: Any, w: Any, v: Any, bandwidth: Any) -> Any:
+    """All points z, in bandwidths from an agent that is present, and charges c = (w, −w†)."""
+    swarms, count, dim = x.shape
+    z = np.empty((swarms, count + y.shape[1], dim), x.dtype)
+    c = np.empty(z.shape[:2], x.dtype)
+    inverse = 1 / bandwidth
+    for swarm in range(swarms):
+        origin = np.argmax(w[swarm])
+        for i in range(z.shape[1]):
+            c[swarm, i] = w[swarm, i] if i < count else -v[swarm, i - count]
+            for k in range(dim):
+                point = x[swarm, i, k] if i < count else y[swarm, i - count, k]
+                z[swarm, i, k] = (np.float64(point) - x[swarm, origin, k]) * inverse[k]
+    return z, c
+
+
+@compiled
+def _combine(energies: Any, fields: Any, bandwidth: Any, like: Any) -> Any:
+    """Add up the threads' shares, and undo the scaling."""
+    shares, swarms, count, dim = fields.shape
+    total, field = np.empty(swarms, like.dtype), np.empty_like(like)
+    inverse = 1 / bandwidth
+    for swarm in range(swarms):
+        total[swarm] = energies[:, swarm].sum()
+        for i in range(count):
+            for k in range(dim):
+                value = 0.0
+                for share in range(shares):
+                    value += fields[share, swarm, i, k]
+                field[swarm, i, k] = value * inverse[k]
+    return total, field
 
 
 @functools.cache
@@ -54,14 +90,16 @@ def _pair_loop(profile: str, dim: int, single: bool, hessian: bool) -> Callable[
     # Taylor series of 2^f on [−½, ½], to rounding: libm's exp would not vectorise.
     series = tuple(
         real(math.log(2) ** power / math.factorial(power))
-        for power in range(7 if single else 13, -1, -1)
+        for power in range(6 if single else 13, -1, -1)
     )
     to_exponent = real(-0.5 / math.log(2))
     # Smaller values count as zero, since their products would be denormal and very slow.
     least_exponent = real(-80 if single else -900)
     zero, half, one = real(0), real(0.5), real(1)
-    charge_row, direction_row = dim * _TILE, (dim + 1) * _TILE
-    packed_size = (2 * dim + 1 if hessian else dim + 1) * _TILE
+    # One buffer holds all rows of a tile: constant offsets prove to LLVM that they do not overlap.
+    charge_row, slope_row, bend_row, sum_row = (row * _TILE for row in range(dim, dim + 4))
+    direction_row = sum_row + dim * _TILE
+    at = np.uint64  # an unsigned index skips the test for wrapping around
 
     @compiled
     def loop(
@@ -69,13 +107,12 @@ def _pair_loop(profile: str, dim: int, single: bool, hessian: bool) -> Callable[
     ) -> None:
         swarms, count, _ = z.shape
         tiles = (count + _TILE - 1) // _TILE
-        # One buffer for the tile and its sums: constant offsets prove that they do not overlap.
-        tile = np.empty(packed_size + dim * _TILE, real)
+        tile = np.empty(direction_row + (dim * _TILE if hessian else 0), real)
         own, own_direction = registers(dim, zero), registers(dim, zero)
         offset, turn, own_sum = registers(dim, zero), registers(dim, zero), registers(dim, zero)
         for job in range(share, swarms * tiles, shares):
             swarm, first = job // tiles, job % tiles * _TILE
-            width = min(_TILE, count - first)
+            width, energy_grad = min(_TILE, count - first), gain[swarm]
             tile[:] = zero
             for j in range(width):
                 tile[charge_row + j] = c[swarm, first + j]
@@ -83,26 +120,30 @@ def _pair_loop(profile: str, dim: int, single: bool, hessian: bool) -> Callable[
                     tile[k * _TILE + j] = z[swarm, first + j, k]
                     if hessian:
                         tile[direction_row + k * _TILE + j] = v[swarm, first + j, k]
-            energy_grad = gain[swarm]
             stop = (width + _LANES - 1) // _LANES * _LANES
 
             for i in range(first + width):
                 charge = c[swarm, i]
                 for k in range(dim):
                     own[k], own_direction[k], own_sum[k] = z[swarm, i, k], v[swarm, i, k], zero
-                diagonal = np.int32(i - first)
-                start = max(diagonal + 1, 0) // _LANES * _LANES
-                potential = zero
-                for lane in range(stop - start):
-                    j = start + lane
+                if i >= first:
+                    # Point i is in this tile, and has already met all the points before it.
+                    tile[charge_row + i - first] = zero
+                    energies[share, swarm] += half * charge * charge
+                start = max(i - first + 1, 0) // _LANES * _LANES
+
+                # Three short loops run faster than one, which waits on its own latency.
+                for j in range(start, stop):
                     square = zero
                     for k in range(dim):
-                        offset[k] = own[k] - tile[np.uint64(k * _TILE + j)]
-                        square += offset[k] * offset[k]
-                    pair = charge * tile[np.uint64(charge_row + j)]
-                    pair = pair if np.int32(j) > diagonal else zero
+                        difference = own[k] - tile[at(k * _TILE + j)]
+                        square += difference * difference
+                    tile[at(slope_row + j)] = square
 
-                    # value = c_i c_j φ, slope = −2 c_i c_j φ', bend = 4 c_i c_j φ''
+                # value = c_i c_j φ, slope = −2 c_i c_j φ', bend = 4 c_i c_j φ''
+                potential = zero
+                for j in range(start, stop):
+                    square, pair = tile[at(slope_row + j)], charge * tile[at(charge_row + j)]
                     if gaussian:
                         exponent = square * to_exponent
                         in_range = exponent > least_exponent
@@ -112,38 +153,39 @@ def _pair_loop(profile: str, dim: int, single: bool, hessian: bool) -> Callable[
                         for term in range(1, len(series)):
                             power = power * (exponent - whole) + series[term]
                         bits = integer(integer(np.int32(whole) + exponent_bias) << mantissa_bits)
-                        value = power * bits.view(real) * (pair if in_range else zero)
-                        slope = bend = value
+                        value = slope = bend = (
+                            power * bits.view(real) * (pair if in_range else zero)
+                        )
                     else:
                         inverse = one / (one + square)
                         value = pair * np.sqrt(inverse)
                         slope = value * inverse
                         bend = real(3) * slope * inverse
                     potential += value
-
-                    along = zero
+                    tile[at(slope_row + j)] = slope
                     if hessian:
-                        for k in range(dim):
-                            other = tile[np.uint64(direction_row + k * _TILE + j)]
-                            turn[k] = own_direction[k] - other
-                            along += offset[k] * turn[k]
-                        along = bend * along - slope * energy_grad
-                    for k in range(dim):
-                        push = slope * offset[k]
-                        if hessian:
-                            push = slope * turn[k] - along * offset[k]
-                        own_sum[k] += push
-                        tile[np.uint64(packed_size + k * _TILE + j)] += push
-
+                        tile[at(bend_row + j)] = bend
                 energies[share, swarm] += potential
-                if diagonal >= 0:
-                    energies[share, swarm] += half * charge * charge
+
+                for j in range(start, stop):
+                    slope, along = tile[at(slope_row + j)], zero
+                    for k in range(dim):
+                        offset[k] = own[k] - tile[at(k * _TILE + j)]
+                        if hessian:
+                            turn[k] = own_direction[k] - tile[at(direction_row + k * _TILE + j)]
+                            along += offset[k] * turn[k]
+                    along = tile[at(bend_row + j)] * along - slope * energy_grad
+                    for k in range(dim):
+                        push = slope * turn[k] - along * offset[k] if hessian else slope * offset[k]
+                        own_sum[k] += push
+                        tile[at(sum_row + k * _TILE + j)] += push
                 for k in range(dim):
                     fields[share, swarm, i, k] -= own_sum[k]
+
                 if (i + 1) % _TILE == 0 or i + 1 == first + width:
                     for j in range(width):
                         for k in range(dim):
-                            fields[share, swarm, first + j, k] += tile[packed_size + k * _TILE + j]
-                    tile[packed_size:] = zero
+                            fields[share, swarm, first + j, k] += tile[sum_row + k * _TILE + j]
+                    tile[sum_row:direction_row] = zero
 
     return loop

@@ -1,6 +1,6 @@
 """Sums over points computed tile by tile, with linear memory for derivatives of every order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ Tensors = tuple[Tensor, ...]
 _ELEMENTS_PER_TILE = 1 << 21
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Tiled:
     """A function of points (B, N, ...) that is evaluated on a few rows of axis 1 at a time.
 
@@ -22,18 +22,20 @@ class Tiled:
 
     Attributes:
         tile: maps (rows, *inputs) to that tile's outputs.
-        split_inputs: which inputs `tile` gets only its rows of. The first input has N rows.
+        split_inputs: which inputs `tile` gets only its rows of.
         split_outputs: which outputs are rows to join. The others are summed over tiles.
+        count: N.
         row_elements: the size of the intermediates for one row, which sets the size of a tile.
         fused: faster ways to the same result: of the function itself, then of its derivative
-            in the first input.
+            in the points.
     """
 
     tile: Callable[..., Tensors]
     split_inputs: tuple[bool, ...]
     split_outputs: tuple[bool, ...]
+    count: int
     row_elements: int
-    fused: tuple[Callable[..., Tensors], ...] = ()
+    fused: Sequence[Callable[..., Tensors]] = ()
 
     def __call__(self, *inputs: Tensor) -> Tensors:
         return _Recorded.apply(self, *inputs) if torch.is_grad_enabled() else self.compute(*inputs)
@@ -41,7 +43,7 @@ class Tiled:
     def compute(self, *inputs: Tensor) -> Tensors:
         if self.fused:
             return self.fused[0](*inputs)
-        count, height = inputs[0].shape[1], max(1, _ELEMENTS_PER_TILE // self.row_elements)
+        count, height = self.count, max(1, _ELEMENTS_PER_TILE // self.row_elements)
         outputs: list[Tensor] = []
         for first in range(0, count, height):
             rows = slice(first, first + height)
@@ -72,12 +74,17 @@ class Tiled:
 
             return pullback(of_wanted, tuple(arguments[i] for i in wanted), arguments[count:])[1]
 
+        def fused(*arguments: Tensor) -> Tensors:
+            gradients = self.fused[1](*arguments)
+            return tuple(gradients[index] for index in wanted)
+
         return Tiled(
             tile,
             self.split_inputs + self.split_outputs,
             tuple(self.split_inputs[index] for index in wanted),
+            self.count,
             self.row_elements,
-            self.fused[1:] if wanted == [0] else (),
+            [fused] if self.fused[1:] else [],
         )
 
 

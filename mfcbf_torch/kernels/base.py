@@ -55,17 +55,19 @@ class Kernel(nn.Module, ABC):
     def _discrepancy(
         self, swarm: Cloud, others: Cloud, shards: Shards, slopes: bool
     ) -> Discrepancy:
-        # With charges c = (w, −w†), MMD²/2 is the energy ½ Σ c_i c_j K_ij of all points together.
-        points = torch.cat([swarm.points, others.points], 1)
-        charges = torch.cat([swarm.weights, -others.weights], 1)
-        value, field = self._energy(points, charges)
+        value, field = self._sums(swarm, others)
         if not slopes:
             return Discrepancy(value)
         sizes = (swarm.points.shape[1], others.points.shape[1])
         return Discrepancy(value, *field.split_with_sizes(sizes, 1))
 
-    def _energy(self, points: Tensor, charges: Tensor) -> tuple[Tensor, ...]:
-        """½ Σ_ij c_i c_j K(z_i, z_j) (B,), and its gradient in the points (B, N, d)."""
+    def _sums(self, swarm: Cloud, others: Cloud) -> tuple[Tensor, ...]:
+        """MMD²/2 (B,) and its gradient (B, n + m, d).
+
+        Over all points z = (x, y), with the charges c = (w, −w†), it is ½ Σ_ij c_i c_j K(z_i, z_j).
+        """
+        points = torch.cat([swarm.points, others.points], 1)
+        charges = torch.cat([swarm.weights, -others.weights], 1)
         state = {**dict(self.named_parameters()), **dict(self.named_buffers())}
 
         def tile(rows: slice, z: Tensor, c: Tensor, *values: Tensor) -> tuple[Tensor, Tensor]:
@@ -83,7 +85,8 @@ class Kernel(nn.Module, ABC):
             return total / 2, field
 
         shared = (False,) * (2 + len(state))
-        return Tiled(tile, shared, (False, True), points.numel())(points, charges, *state.values())
+        sums = Tiled(tile, shared, (False, True), points.shape[1], points.numel())
+        return sums(points, charges, *state.values())
 
     def _rounding(self, swarm: Cloud, others: Cloud, shards: Shards) -> Tensor | float:
         """The error of `_discrepancy` at exact points, in units of the machine epsilon."""

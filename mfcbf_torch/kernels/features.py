@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._checks import instance_of, positive_integer
-from .._numerics import runs_fused
+from .._numerics import compiled_module, runs_fused
 from .._shards import Shards
 from ._tiled import Tiled
 from .base import Cloud, Discrepancy, Kernel
@@ -50,24 +50,26 @@ class RandomFeatures(Kernel):
             raise ValueError(
                 f"max_dim must be at least the points' {dim} coordinates, got {max_dim}"
             )
-        return self.frequencies[:, :dim].to(points)
+        return self.frequencies[:, :dim].detach().to(points)
 
     def _discrepancy(
         self, swarm: Cloud, others: Cloud, shards: Shards, slopes: bool
     ) -> Discrepancy:
         frequencies = self._frequencies(swarm.points)
         own, theirs = self._centred(swarm, others, shards)
-        embed, pull = _operations(own.points, frequencies)
-        gap = shards.sum(embed(*own, frequencies)[0]) - embed(*theirs, frequencies)[0]
-        value = gap.square().sum(-1) / (2 * len(frequencies))
+
+        def embed(cloud: Cloud) -> Tensor:
+            return _operation(cloud.points, frequencies, False)(*cloud, frequencies)[0]
+
+        def pull(cloud: Cloud, witness: Tensor) -> Tensor:
+            (field,) = _operation(cloud.points, frequencies, True)(*cloud, frequencies, witness)
+            return self._scaled(field)
+
+        gap = shards.sum(embed(own)) - embed(theirs)
+        value, witness = gap.square().sum(-1) / (2 * len(frequencies)), gap / len(frequencies)
         if not slopes:
             return Discrepancy(value)
-        witness = gap / len(frequencies)
-        (on_swarm,), (on_others,) = (
-            pull(*own, frequencies, witness),
-            pull(*theirs, frequencies, -witness),
-        )
-        return Discrepancy(value, self._scaled(on_swarm), self._scaled(on_others))
+        return Discrepancy(value, pull(own, witness), pull(theirs, -witness))
 
     def _centred(self, swarm: Cloud, others: Cloud, shards: Shards) -> tuple[Cloud, Cloud]:
         """Both clouds about the swarm's mean, in bandwidths: small phases round less."""
@@ -115,14 +117,12 @@ def _pull(
     return (slopes @ frequencies * weights.unsqueeze(-1),)
 
 
-def _operations(points: Tensor, frequencies: Tensor) -> tuple[Tiled, Tiled]:
-    fused: tuple = ()
+def _operation(points: Tensor, frequencies: Tensor, pulling: bool) -> Tiled:
+    """`_pull` or `_embed`, in tiles or fused."""
+    fused = []
     if runs_fused(points):
-        from ._fused_features import embed, pull
-
-        fused = (embed, pull)
-    row_elements = 4 * len(points) * len(frequencies)
-    return (
-        Tiled(_embed, (True, True, False), (False,), row_elements, fused),
-        Tiled(_pull, (True, True, False, False), (True,), row_elements, fused[1:]),
-    )
+        loops = compiled_module("kernels._fused_features")
+        fused = [loops.pull] if pulling else [loops.embed, loops.pull]
+    swarms, count, _ = points.shape
+    tile, split = (_pull, (True, True, False, False)) if pulling else (_embed, (True, True, False))
+    return Tiled(tile, split, (pulling,), count, 4 * swarms * len(frequencies), fused)

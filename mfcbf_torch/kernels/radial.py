@@ -3,11 +3,12 @@
 from abc import abstractmethod
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._checks import Numbers, per_coordinate
-from .._numerics import runs_fused
+from .._numerics import compiled_module, runs_fused
 from .._shards import Shards
 from ..parameters import Learnable, Positive
 from ._tiled import Tiled
@@ -40,25 +41,41 @@ class RadialKernel(Kernel):
         per_coordinate("bandwidth", bandwidth.initial.shape, vectors.shape[-1])
         return vectors / bandwidth.like(vectors)
 
-    def _energy(self, points: Tensor, charges: Tensor) -> tuple[Tensor, ...]:
-        # Centre before scaling, or far from the origin the division would round distances away.
-        scaled = self._scaled(points - heaviest(points, charges))
-        fused: tuple = ()
-        if runs_fused(points):
-            from ._fused_pairs import derivative, energy
-
-            fused = (partial(energy, self._fused_name), partial(derivative, self._fused_name))
-        sums = Tiled(self._tile, (False, False), (False, True), points.numel(), fused)
-        value, field = sums(scaled, charges)
+    def _sums(self, swarm: Cloud, others: Cloud) -> tuple[Tensor, ...]:
+        bandwidth, dim = self.bandwidth, swarm.points.shape[2]
+        if not bandwidth.learned:
+            per_coordinate("bandwidth", bandwidth.initial.shape, dim)
+            return self._sums_at(np.full(dim, bandwidth.initial), swarm, others)
+        origin = _present_agent(swarm)
+        scaled = (Cloud(self._scaled(z - origin), weights) for z, weights in (swarm, others))
+        value, field = self._sums_at(np.ones(dim), *scaled)
         return value, self._scaled(field)
 
-    def _tile(self, rows: slice, points: Tensor, charges: Tensor) -> tuple[Tensor, Tensor]:
+    def _sums_at(self, bandwidth: np.ndarray, swarm: Cloud, others: Cloud) -> tuple[Tensor, ...]:
+        (x, w), (y, v), fused = swarm, others, []
+        if runs_fused(x):
+            loops = compiled_module("kernels._fused_pairs")
+            fused = [
+                partial(f, self._fused_name, bandwidth) for f in (loops.energy, loops.derivative)
+            ]
+        swarms, count, dim = x.shape
+        count += y.shape[1]
+        tile = partial(self._tile, bandwidth)
+        return Tiled(tile, (False,) * 4, (False, True), count, swarms * count * dim, fused)(
+            x, y, w, v
+        )
+
+    def _tile(
+        self, bandwidth: np.ndarray, rows: slice, x: Tensor, y: Tensor, w: Tensor, v: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        lengths, charges = x.new_tensor(bandwidth), torch.cat([w, -v], 1)
+        points = (torch.cat([x, y], 1) - _present_agent(Cloud(x, w))) / lengths
         coordinates = points.mT.contiguous()
         offsets = coordinates[:, :, rows, None] - coordinates[:, :, None]
         value, slope = self._profile((offsets * offsets).sum(1))
         own, theirs = charges[:, rows], charges[:, None]
         field = (offsets * (slope * theirs).unsqueeze(1)).sum(-1).mT * -own.unsqueeze(-1)
-        return ((value * theirs).sum(-1) * own).sum(-1) / 2, field
+        return ((value * theirs).sum(-1) * own).sum(-1) / 2, field / lengths
 
     def _rounding(self, swarm: Cloud, others: Cloud, shards: Shards) -> float:
         return 16.0
@@ -100,6 +117,6 @@ class InverseMultiquadricKernel(RadialKernel):
         return 1.0, 3.0, 15.0
 
 
-def heaviest(points: Tensor, weights: Tensor) -> Tensor:
-    """A point (B, 1, d) of each swarm that is present, to measure from."""
-    return points.detach().take_along_dim(weights.argmax(1).view(-1, 1, 1), 1)
+def _present_agent(swarm: Cloud) -> Tensor:
+    """A point (B, 1, d) to measure from: scaling large coordinates rounds distances away."""
+    return swarm.points.detach().take_along_dim(swarm.weights.argmax(1).view(-1, 1, 1), 1)

@@ -1,7 +1,8 @@
 """The dual Newton method of `_newton`, and its backward pass, as compiled CPU loops.
 
 Within a swarm, agents and coordinates are one flat axis. `limits` is (low, high, radius, m): a
-ball if the radius is finite, and otherwise a box.
+ball if the radius is finite, and otherwise a box. `system` is (q, a, a/w normalised, 1/norm of
+each row or 0 if it is not used, give).
 """
 
 from typing import Any
@@ -21,7 +22,7 @@ Array = Any  # Numba's own types stand in for arrays when it compiles
 def solve(problem: Problem, give: np.ndarray, limits: Box | Ball) -> Solution:
     dtype = problem.nominal.dtype
     nominal, weights, rows, bounds = _flat(problem)
-    control, multipliers = np.empty_like(nominal), np.zeros_like(bounds)
+    control, multipliers = np.empty(nominal.shape), np.zeros(bounds.shape)
     met = np.empty(len(nominal), bool)
     arrays = (nominal, weights, rows, bounds, give, *_limit_arrays(limits, dtype))
     _solve_all(*arrays, least_row_norm(dtype), control, multipliers, met)
@@ -34,14 +35,14 @@ def pull_back(
     """The gradients of the nominal control, the rows and the bounds, given the control's."""
     nominal, weights, rows, bounds = _flat(problem)
     cotangent = as_array(seed, np.float64).reshape(nominal.shape)
-    gradients = (np.empty_like(nominal), np.empty_like(rows), np.empty_like(bounds))
+    gradients = tuple(np.empty(part.shape) for part in (nominal, rows, bounds))
     arrays = (nominal, weights, rows, give, *_limit_arrays(limits, problem.nominal.dtype))
     _pull_back_all(*arrays, multipliers, cotangent, *gradients)
     return tuple(map(_tensor, gradients, (problem.nominal, problem.rows, problem.bounds)))
 
 
 def _flat(problem: Problem) -> tuple[np.ndarray, ...]:
-    nominal, weights, rows, bounds = (as_array(part, np.float64) for part in problem)
+    nominal, weights, rows, bounds = [as_array(part, np.float64) for part in problem]
     return nominal.reshape(len(nominal), -1), weights, rows.reshape(*bounds.shape, -1), bounds
 
 

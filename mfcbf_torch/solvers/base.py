@@ -67,16 +67,18 @@ class Solver(ABC):
         """`clip`, with the user's constraints met too, and which swarms those moved (B,)."""
         return self.clip(controls), np.zeros(len(controls), bool)
 
-    def allows(self, controls: Tensor, weights: Tensor) -> np.ndarray:
-        """(B,), whether the limits and constraints that `clip` cannot ensure exactly hold."""
-        return np.ones(len(controls), bool)
+    def breaks_constraints(self, controls: Tensor, weights: Tensor) -> np.ndarray:
+        """(B,), where the user's constraints do not hold."""
+        return np.zeros(len(controls), bool)
 
     def project(self, problem: Problem, active: np.ndarray, soft: np.ndarray) -> Solution:
         """Meet the `active` (B, k) rows. If they conflict, the `soft` (k,) ones give way first."""
         control, multipliers, met = self.attempt(problem, np.where(active, FIRM, OFF))
         settled = met
-        for soft_give, hard_give, applies in ((ELASTIC, FIRM, soft.any()), (OFF, ELASTIC, True)):
-            if applies and not settled.all():
+        for soft_give, hard_give in ((ELASTIC, FIRM), (OFF, ELASTIC)):
+            if np.count_nonzero(settled) == len(settled):
+                break
+            if hard_give == ELASTIC or soft.any():
                 give = np.where(soft, soft_give, hard_give)
                 relaxed = self.attempt(problem, np.where(active & ~settled[:, None], give, OFF))
                 control = choose(settled, control, relaxed.control)

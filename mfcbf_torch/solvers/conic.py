@@ -53,7 +53,7 @@ class ConicSolver(Solver):
 
     def admit(self, controls: Tensor, weights: Tensor) -> tuple[Tensor, np.ndarray]:
         clipped = self.clip(controls)
-        moved = ~self.allows(clipped, weights)
+        moved = self.breaks_constraints(clipped, weights)
         if not moved.any():
             return clipped, moved
         no_rows = torch.zeros_like(controls).unsqueeze(1), torch.zeros_like(weights[:, :1])
@@ -62,9 +62,9 @@ class ConicSolver(Solver):
         )
         return solution.control, moved
 
-    def allows(self, controls: Tensor, weights: Tensor) -> np.ndarray:
+    def breaks_constraints(self, controls: Tensor, weights: Tensor) -> np.ndarray:
         swarms = zip(controls.detach(), weights, strict=True)
-        return np.array([self._holds(control[weight > 0]) for control, weight in swarms])
+        return np.array([not self._holds(control[weight > 0]) for control, weight in swarms])
 
     def attempt(self, problem: Problem, give: np.ndarray) -> Solution:
         return self._solve(problem, give, np.isfinite(give).any(1))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._numerics import runs_fused
+from .._numerics import compiled_module, runs_fused
 from .._shards import Shards
 from ..limits import Ball, Box
 from ._dual_torch import TorchDual
@@ -37,9 +37,7 @@ class DualSolver(Solver):
             control = self._implicit(problem, give, multipliers, tracked)
             return Solution(control, multipliers.numpy(force=True), met.numpy(force=True))
 
-        from ._dual_fused import solve
-
-        solution = solve(problem, give, self.limits)
+        solution = compiled_module("solvers._dual_fused").solve(problem, give, self.limits)
         if not tracked:
             return solution
         control = _Attach.apply(nominal, rows, bounds, problem.weights, self, give, solution)
@@ -63,10 +61,9 @@ class _Attach(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        from ._dual_fused import pull_back
-
         problem = Problem(*ctx.saved_tensors)
         if not torch.is_grad_enabled():
+            pull_back = compiled_module("solvers._dual_fused").pull_back
             gradients = pull_back(problem, ctx.give, ctx.solver.limits, ctx.multipliers, cotangent)
             return (*gradients, None, None, None, None)
 

@@ -1,0 +1,1 @@
+"""Measurements for the docs. Speeds are ratios to a peer in the same run."""

@@ -1,0 +1,147 @@
+"""Each piece of work against its peers."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import mfcbf_torch as mf
+from mfcbf_torch._shards import WHOLE
+from mfcbf_torch.kernels.base import Cloud
+from mfcbf_torch.solvers.base import Problem
+from mfcbf_torch.solvers.dual import DualSolver
+
+from . import peers, workloads
+from .harness import duration, race
+from .workloads import ALPHA, LIMIT
+
+HEADER = ("work", "ours", "peer", "its time", "ratio", "largest difference")
+Row = tuple[str, ...]
+
+
+def compare(
+    work: str, ours: Callable, others: dict[str, Callable], same: bool = True
+) -> Iterator[Row]:
+    """Race the contenders, and compare their answers if they should be the `same`."""
+    answer = np.asarray(ours())
+    times = race({"ours": ours, **others})
+    for name, peer in others.items():
+        difference = f"{np.abs(np.asarray(peer()) - answer).max():.0e}" if same else "–"
+        ratio = f"{times[name] / times['ours']:,.1f}×"
+        yield work, duration(times["ours"]), name, duration(times[name]), ratio, difference
+
+
+def paper_step(step: workloads.Step, solve: Callable | None = None) -> Callable[[], np.ndarray]:
+    assert step.others is not None and step.others.rates is not None
+    x, q, y, rates = (
+        part.double().numpy() for part in (step.x, step.q, step.others.states, step.others.rates)
+    )
+    solve, epsilon = (
+        solve or partial(peers.rebuilt_problem, limit=LIMIT),
+        step.layer.barriers[0].scale,
+    )
+    return lambda: solve(q, *peers.paper_row(x, y, rates, epsilon, ALPHA))
+
+
+def whole_step() -> Iterator[Row]:
+    for dt, words in ((None, "`dt=None`"), (0.05, "step check")):
+        step = workloads.avoidance(200, dt)
+        others = {
+            "NumPy, cvxpy built each step": paper_step(step),
+            "NumPy, cvxpy parametrised and reused": paper_step(
+                step, peers.reused_problem(600, LIMIT)
+            ),
+        }
+        yield from compare(f"whole step, 200 agents in 3-D, {words}", step, others, same=dt is None)
+
+
+def projection() -> Iterator[Row]:
+    torch.manual_seed(0)
+    q, rows, cotangent = torch.randn(3, 32, 600, dtype=torch.float64)
+    rows = rows / rows.norm(dim=1, keepdim=True)
+    bounds = (rows * q.clamp(-1, 1)).sum(1) + 5
+    inputs = [part.clone().requires_grad_() for part in (q, rows, bounds)]
+    solver, weights = DualSolver(mf.Box(-1, 1), WHOLE), q.new_full((32, 200), 1 / 200)
+
+    def dual(q: Tensor, rows: Tensor, bounds: Tensor) -> Tensor:
+        problem = Problem(q.view(32, 200, 3), weights, rows.view(32, 1, 200, 3), bounds[:, None])
+        return solver.project(problem, np.ones((32, 1), bool), np.zeros(1, bool)).control.flatten(1)
+
+    def both_ways(layer: Callable[..., Tensor]) -> Tensor:
+        control = layer(*inputs)
+        torch.autograd.grad(control, inputs, cotangent)
+        return control.detach()
+
+    layers = {name: peers.cone_layer(name, 600, 1.0) for name in peers.CONE_SOLVERS}
+    layers["qpth"] = peers.qpth_layer(600, 1.0)
+    others = {name: partial(both_ways, layer) for name, layer in layers.items()}
+    yield from compare(
+        "projection forward and backward, 32×200×3, box", partial(both_ways, dual), others
+    )
+
+
+def exact_sums(count: int = 20_000) -> tuple[Callable[[], Tensor], Tensor, Tensor]:
+    torch.manual_seed(0)
+    points, charges, kernel = (
+        torch.randn(count, 6),
+        torch.full((count,), 1 / count),
+        mf.GaussianKernel(1.0),
+    )
+    swarm, nobody = Cloud(points[None], charges[None]), Cloud(points[None, :0], charges[None, :0])
+    return lambda: count * kernel._sums(swarm, nobody)[1][0], points, charges
+
+
+def kernel_sums() -> Iterator[Row]:
+    ours, points, charges = exact_sums()
+    others = {
+        name: lambda sums=sums: len(points) * sums(points, charges)[1]
+        for name, sums in (("dense torch", peers.dense_sums), ("KeOps", peers.keops_sums))
+    }
+    yield from compare("exact kernel sums, n = 20,000, d = 6, float32", ours, others)
+
+
+def training_step() -> Iterator[Row]:
+    step = workloads.avoidance(200, None)
+    shark, epsilon, dynamics = step.others, step.layer.barriers[0].scale, step.layer.dynamics
+    assert shark is not None and shark.rates is not None
+    starts = step.x + 0.01 * torch.randn(8, 200, 6)
+    network = torch.nn.Sequential(torch.nn.Linear(6, 32), torch.nn.Tanh(), torch.nn.Linear(32, 3))
+
+    def gradient(safe: Callable[[float, Tensor, Tensor, mf.Population], Tensor]) -> Tensor:
+        x, cost = starts, 0.0
+        for index in range(40):
+            now = shark.moved(0.025 * index)
+            control = safe(0.025 * index, x, network(x) + now.states[:, :3] - x[..., :3], now)
+            x, cost = dynamics.step(0.0, x, control, 0.025), cost + control.square().mean() / 40
+        return torch.autograd.grad(cost, list(network.parameters()))[0]
+
+    def dense(
+        layer: Callable[..., Tensor], s: float, x: Tensor, q: Tensor, now: mf.Population
+    ) -> Tensor:
+        rows, bounds = peers.dense_row(x, now.states, now.rates, epsilon, ALPHA)
+        return layer(q.flatten(1).double(), rows.double(), bounds.double()).float().view_as(q)
+
+    others = {
+        f"dense autograd kernels, {name}": partial(
+            gradient, partial(dense, peers.cone_layer(name, 600, LIMIT))
+        )
+        for name in peers.CONE_SOLVERS
+    }
+    work = "training step, 8 swarms × 200 agents × 40 steps, `dt=None`"
+    yield from compare(work, partial(gradient, step.layer), others)
+
+
+def pairwise() -> Iterator[Row]:
+    step = workloads.traffic(500)
+    x, q = step.x.double().numpy(), step.q.double().numpy()
+    others = {"all-pairs QP in OSQP": lambda: peers.all_pairs_qp(x, q, 0.1, 10.0)}
+    yield from compare("`Separation`, 500 agents, step check", step, others, same=False)
+
+
+def rows() -> Iterator[Row]:
+    for part in (whole_step, projection, kernel_sums, training_step, pairwise):
+        for row in part():
+            print(*row, sep=" | ", flush=True)
+            yield row

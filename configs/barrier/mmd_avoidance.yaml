@@ -1,0 +1,9 @@
+_target_: mfcbf_torch.MMDAvoidance
+kernel:
+  _target_: mfcbf_torch.GaussianKernel
+  bandwidth: 1.0
+epsilon: 0.65
+alpha: 2.0
+"on": position
+against: obstacle
+soft: false

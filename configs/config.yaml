@@ -1,0 +1,41 @@
+defaults:
+  - _self_
+  - dynamics: single_integrator
+  - barrier: mmd_avoidance
+  - layer: box
+  - policy: mlp
+  - cost: default
+  - trainer: default
+  - logger: csv
+  - task: obstacle # after the groups whose choice it may change
+  - experiment: null
+
+seed: 0
+mode: through # or detached, unfiltered, penalty
+checkpoint: null # a file to resume or evaluate; its config replaces the defaults
+trust_checkpoint: false # let the checkpoint name code from outside this project
+objective: cost # the metric that a sweeper gets
+
+training:
+  swarms: 8 # episodes in a step, for each process
+  lr: 0.01
+  decay_steps: 200 # the rate falls along a cosine over these steps, and then stays
+  correction_penalty: 0.0 # on the squared distance between nominal and applied control
+  barrier_penalty: 100.0 # on H below zero, with mode=penalty
+  recompute: false # gradient checkpointing, for long horizons
+  save_every: 10
+
+evaluation:
+  swarms: 16
+  seed: 0
+
+hydra:
+  job:
+    name: run
+  job_logging:
+    formatters:
+      simple:
+        format: "%(message)s"
+  help:
+    app_name: mfcbf-train / mfcbf-eval
+    header: Train or evaluate a swarm controller behind a safety filter.

@@ -1,0 +1,2 @@
+_target_: mfcbf_torch.DoubleIntegrator
+dim: 2

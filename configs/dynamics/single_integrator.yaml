@@ -1,0 +1,2 @@
+_target_: mfcbf_torch.SingleIntegrator
+dim: 2

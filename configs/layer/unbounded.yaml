@@ -1,0 +1,6 @@
+_target_: mfcbf_torch.MFCBFLayer
+limits: null
+dt: ${task.dt} # null for the paper's continuous-time condition
+solver: auto
+on_infeasible: ignore # such steps are counted in the metrics
+disturbance: 0.0

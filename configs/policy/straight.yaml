@@ -1,0 +1,3 @@
+_target_: mfcbf_train.StraightPolicy
+gain: 2.5
+spare: 0.2

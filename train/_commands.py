@@ -1,0 +1,126 @@
+"""mfcbf-train and mfcbf-eval."""
+
+import json
+import logging
+import sys
+import traceback
+from pathlib import Path
+
+import hydra
+import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from . import _checkpoints, _config, _episodes, _evaluation
+from ._experiment import Experiment, RunError, blamed_on
+from ._report import write_report
+
+log = logging.getLogger("mfcbf")
+
+_command = hydra.main("pkg://mfcbf_train.configs", "config", version_base="1.3")
+
+
+def train() -> None:
+    _allow_stored_keys()
+    _command(train_job)()
+
+
+def evaluate() -> None:
+    _allow_stored_keys()
+    _command(evaluate_job)()
+
+
+def train_job(config: DictConfig) -> float | None:
+    """One run; returns the objective for Hydra's sweepers."""
+    return _job(config, training=True)
+
+
+def evaluate_job(config: DictConfig) -> float | None:
+    return _job(config, training=False)
+
+
+def _allow_stored_keys() -> None:
+    """Hydra checks keys against the default config, but a checkpoint's may have others.
+
+    So `a.b=c` becomes `++a.b=c`, and the key is checked once the checkpoint is read.
+    """
+    if any(word.startswith("checkpoint=") and word != "checkpoint=null" for word in sys.argv):
+        for index, word in enumerate(sys.argv[1:], 1):
+            key, equals, _ = word.partition("=")
+            if equals and "." in key and key[0].isalpha() and not key.startswith("hydra"):
+                sys.argv[index] = f"++{word}"
+
+
+def _job(composed: DictConfig, training: bool) -> float | None:
+    folder = Path(HydraConfig.get().runtime.output_dir)
+    in_sweep = HydraConfig.get().mode == RunMode.MULTIRUN
+    # A `_target_` may name a module beside the user's configs, as under `python -m`.
+    if (here := HydraConfig.get().runtime.cwd) not in sys.path:
+        sys.path.append(here)
+    for outdated in ("error.txt", "metrics.json"):
+        (folder / outdated).unlink(missing_ok=True)
+    try:
+        return _run(composed, folder, training, in_sweep)
+    except Exception as error:
+        cause = " ".join(f"{type(error).__name__}: {error}".split())
+        (folder / "error.txt").write_text(f"{traceback.format_exc()}\n{cause}\n", "utf-8")
+        # In a sweep the error goes to Hydra, which runs the other jobs and reports it at the end.
+        if isinstance(error, RunError) and not in_sweep:
+            raise SystemExit(f"error: {error}") from None
+        raise
+
+
+def _run(composed: DictConfig, folder: Path, training: bool, in_sweep: bool) -> float | None:
+    config, checkpoint = _config.resolve(composed, list(HydraConfig.get().overrides.task))
+    config_yaml = OmegaConf.to_yaml(config)
+    (folder / "config.yaml").write_text(config_yaml, "utf-8")
+    torch.manual_seed(config["seed"])
+    experiment = Experiment(config)
+    if checkpoint is not None:
+        _checkpoints.restore(experiment, checkpoint)
+    with blamed_on("task"):
+        _episodes.draw(experiment.task, experiment.layer, 1, seed=0)
+
+    curve = checkpoint["curve"] if checkpoint else []
+    if training:
+        from . import _training  # Lightning takes seconds to load, and evaluation needs none of it
+
+        for chatty in ("lightning.pytorch", "lightning.fabric"):
+            logging.getLogger(chatty).setLevel(logging.WARNING)
+        trainer = _training.make_trainer(experiment, folder, in_sweep)
+        log.info("training with mode=%s and the %s solver", config["mode"], experiment.layer.solver)
+        curve = _training.fit(experiment, trainer)
+        if not trainer.is_global_zero:
+            return None
+    elif checkpoint is None and any(
+        name.startswith("policy.") for name, _ in experiment.named_parameters()
+    ):
+        raise RunError("the policy is untrained: pass checkpoint=FILE, or policy=straight")
+
+    with blamed_on("evaluation"):
+        metrics, playback = _evaluation.evaluate(experiment)
+    (folder / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n", "utf-8")
+    title = f"{type(experiment.task).__name__} with {type(experiment.policy).__name__}"
+    write_report(
+        folder,
+        title=title,
+        playback=playback,
+        metrics=metrics,
+        config_yaml=config_yaml,
+        curve=curve,
+    )
+    log.info(_summary(metrics, curve, folder, training))
+    return metrics[config["objective"]]
+
+
+def _summary(metrics: _evaluation.Metrics, curve: list, folder: Path, trained: bool) -> str:
+    lines = [f"\n{metrics['swarms']} held-out swarms of {metrics['agents']} agents"]
+    names = (*_config.OBJECTIVES, "collisions")
+    lines += [f"  {name:<18}{metrics[name]:.4g}" for name in names if metrics[name] is not None]
+    if curve:
+        lines.append(f"training loss: {curve[0][1]:.4g} to {curve[-1][1]:.4g}")
+    lines.append(f"report: {folder / 'report.html'}")
+    if trained:
+        lines.append(f"checkpoint: {folder / 'checkpoints' / 'last.ckpt'}")
+    return "\n".join([*lines, f"metrics, config and plots: {folder}"])

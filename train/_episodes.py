@@ -1,0 +1,105 @@
+"""Draws batches of episodes that start in the safe set."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfcbf_torch import MFCBFLayer, Population
+
+from .tasks.base import Episode, Task, padded
+
+_ATTEMPTS = 200
+_FIELDS = ("states", "rates", "weights", "radii")
+
+
+def seed_of(*keys: int) -> int:
+    """Independent seeds for different keys, such as (seed, step, rank)."""
+    return int(np.random.SeedSequence([len(keys), *keys]).generate_state(1)[0])
+
+
+def draw(task: Task, layer: MFCBFLayer, swarms: int, seed: int) -> Episode:
+    """Starts (B, n, d), targets (B, g, p), and others (T + 1, B, m, ...)."""
+    generator = torch.Generator().manual_seed(seed)
+    episodes = [_safe_episode(task, layer, generator) for _ in range(swarms)]
+    return Episode(
+        torch.stack([episode.starts for episode in episodes]),
+        torch.stack([episode.targets for episode in episodes]),
+        {name: _stacked([e.others[name] for e in episodes]) for name in episodes[0].others},
+    )
+
+
+def others_at(episode: Episode, step: int) -> dict[str, Population]:
+    return {name: _mapped(them, lambda part: part[step]) for name, them in episode.others.items()}
+
+
+def converted(episode: Episode, like: Tensor) -> Episode:
+    """The episode with the dtype and on the device of `like`."""
+    others = {n: _mapped(them, lambda part: part.to(like)) for n, them in episode.others.items()}
+    return Episode(episode.starts.to(like), episode.targets.to(like), others)
+
+
+def _safe_episode(task: Task, layer: MFCBFLayer, generator: torch.Generator) -> Episode:
+    hard = torch.tensor([not barrier.soft for barrier in layer.barriers])
+    for _ in range(_ATTEMPTS):
+        episode = task.sample(layer.dynamics, generator)
+        _check(episode, task, layer)
+        episode = replace(episode, starts=padded(episode.starts, layer.dynamics.state_dim or 0))
+        with torch.no_grad():
+            values = layer.barrier_values(0.0, episode.starts, others_at(episode, 0)) * hard
+        if (values >= 0).all():
+            return episode
+    raise ValueError(
+        f"the task must start in the safe set, got {_ATTEMPTS} draws outside it, the last with "
+        f"H = {values.min():.3g} for {type(layer.barriers[int(values.argmin())]).__name__}. "
+        "Loosen that barrier, or change task.num_agents or task.starts"
+    )
+
+
+def _check(episode: Episode, task: Task, layer: MFCBFLayer) -> None:
+    name, dynamics = f"{type(task).__name__}.sample", layer.dynamics
+    starts, targets = tuple(episode.starts.shape), tuple(episode.targets.shape)
+    if len(starts) != 2 or starts[1] not in (dynamics.position_dim, dynamics.state_dim):
+        raise ValueError(f"{name} must give starts (n, d) or (n, p), got {starts}")
+    count = starts[0] if task.personal_targets else len(episode.targets)
+    if targets != (count, dynamics.position_dim):
+        raise ValueError(
+            f"{name} must give targets {(count, dynamics.position_dim)}, got {targets}"
+        )
+    for key, others in episode.others.items():
+        for field in _FIELDS:
+            part = getattr(others, field)
+            axes = 3 if field in ("states", "rates") else 2
+            if isinstance(part, Tensor) and (part.ndim != axes or len(part) != len(task.times)):
+                raise ValueError(
+                    f"{name} must give others[{key!r}].{field} with {axes} axes, the first for "
+                    f"the {len(task.times)} times, got {tuple(part.shape)}"
+                )
+
+
+def _stacked(populations: list[Population]) -> Population:
+    """Along a new axis 1, with absent members filling up the smaller ones."""
+    count = max(them.states.shape[1] for them in populations)
+
+    def filled(part: Tensor) -> Tensor:
+        missing = part.new_zeros(len(part), count - part.shape[1], *part.shape[2:])
+        return torch.cat([part, missing], 1)
+
+    columns = []
+    for them in populations:
+        ones = torch.ones_like(them.states[..., 0])
+        rates = torch.zeros_like(them.states) if them.rates is None else them.rates
+        weights = ones if them.weights is None else them.weights
+        radii = ones * (0.0 if them.radii is None else them.radii)
+        columns.append([filled(part) for part in (them.states, rates, weights, radii)])
+    states, rates, weights, radii = (torch.stack(parts, 1) for parts in zip(*columns, strict=True))
+    bound = populations[0].disturbance
+    return Population(states, rates, weights, radii if radii.any() else None, bound)
+
+
+def _mapped(population: Population, change: Callable[[Tensor], Tensor]) -> Population:
+    parts = {name: getattr(population, name) for name in _FIELDS}
+    changed: dict = {name: change(part) for name, part in parts.items() if isinstance(part, Tensor)}
+    return replace(population, **changed)

@@ -1,0 +1,178 @@
+"""The Lightning loop that trains a policy through the filter."""
+
+import logging
+import math
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.plugins import TorchCheckpointIO
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from mfcbf_torch import InfeasibleError
+from mfcbf_torch._checks import one_of, positive_integer
+
+from . import _checkpoints, _episodes
+from ._config import MODES, UNSAVED
+from ._experiment import Experiment, RunError, blamed_on, build
+
+log = logging.getLogger("mfcbf")
+
+_FINAL_LR_SHARE = 0.03
+
+
+class SwarmModule(LightningModule):
+    """Each step draws new episodes from (seed, step, rank), so a resumed run repeats exactly."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        super().__init__()
+        self.experiment, self.settings = experiment, experiment.config["training"]
+        self.curve: list[tuple[int, float]] = []
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), betas=(0.9, 0.99))
+
+    def training_step(self, _batch: Any) -> Tensor:
+        # The rate depends on the step alone, not on max_steps, so that a run can be extended.
+        progress = min(self.global_step / self.settings["decay_steps"], 1)
+        share = _FINAL_LR_SHARE + (1 - _FINAL_LR_SHARE) * (1 + math.cos(math.pi * progress)) / 2
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = share * self.settings["lr"]
+
+        try:
+            terms = self._loss_terms()
+        except (ValueError, InfeasibleError) as error:
+            raise RunError(f"training stopped at step {self.global_step}: {error}") from error
+        for name, value in terms.items():
+            self._require_finite(f"the loss term {name!r}", value)
+        # DDP needs every parameter in the graph, also that of a barrier which did not bind.
+        loss = torch.stack(list(terms.values())).sum() + sum(0 * p.sum() for p in self.parameters())
+        self.log_dict({"loss": loss, **terms})
+        self.last_loss = loss.item()
+        return loss
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        for name, parameter in self.experiment.named_parameters():
+            if parameter.grad is not None:
+                self._require_finite(f"the gradient of {name}", parameter.grad)
+        # Save here, where these weights have just given a finite loss and gradient.
+        if self.global_step % self.settings["save_every"] == 0:
+            self.trainer.save_checkpoint(checkpoint_path(self.trainer), weights_only=False)
+        self.curve.append((self.global_step, self.last_loss))
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        config = {k: v for k, v in self.experiment.config.items() if k not in UNSAVED}
+        checkpoint.update(
+            format_version=_checkpoints.FORMAT_VERSION, config=config, curve=self.curve
+        )
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.curve = list(checkpoint["curve"])
+
+    def _loss_terms(self) -> dict[str, Tensor]:
+        experiment, settings = self.experiment, self.settings
+        mode, dt = experiment.config["mode"], experiment.task.dt
+        keys = (experiment.config["seed"], self.global_step, self.global_rank)
+        torch.manual_seed(_episodes.seed_of(*keys, 0))  # for a policy that draws noise
+        seed = _episodes.seed_of(*keys)
+        episode = _episodes.draw(experiment.task, experiment.layer, settings["swarms"], seed)
+        episode = _episodes.converted(episode, experiment.like)
+
+        path = experiment.fly(episode, MODES[mode][0], settings["recompute"])
+        terms = experiment.cost_terms(path, episode)
+        if weight := settings["correction_penalty"]:
+            applied = path.controls.detach() if mode == "detached" else path.controls
+            squares = (applied - path.nominal).square().sum(-1).mean(-1)
+            terms["correction_penalty"] = weight * dt * squares.sum(0) / 2
+        if mode == "penalty":
+            shortfall = (-path.barriers).relu().sum((0, -1))
+            terms["barrier_penalty"] = settings["barrier_penalty"] * dt * shortfall
+        return {name: values.mean() for name, values in terms.items()}
+
+    def _require_finite(self, what: str, values: Tensor) -> None:
+        if not values.isfinite().all():
+            raise RunError(f"training stopped at step {self.global_step}: {what} is not finite")
+
+
+class _AtomicIO(TorchCheckpointIO):
+    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        _checkpoints.write(checkpoint, Path(path))
+
+
+class _Progress(Callback):
+    """A line for each tenth of the run, which also reads well in logs and parallel sweeps."""
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.started = time.monotonic()
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_arguments: Any) -> None:
+        step, total = trainer.global_step, trainer.max_steps
+        if trainer.is_global_zero and (step == 1 or step % math.ceil(total / 10) == 0):
+            elapsed = time.monotonic() - self.started
+            log.info("step %d/%d  loss %.4g  %.0f s", step, total, pl_module.last_loss, elapsed)
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: Any) -> None:
+        if trainer.is_global_zero and (path := checkpoint_path(trainer)).exists():
+            log.info("to go on from the last good step: mfcbf-train checkpoint=%s", path)
+
+
+def checkpoint_path(trainer: Trainer) -> Path:
+    return Path(trainer.default_root_dir) / "checkpoints" / "last.ckpt"
+
+
+def make_trainer(experiment: Experiment, folder: Path, in_sweep: bool) -> Trainer:
+    config = experiment.config
+    if not any(parameter.requires_grad for parameter in experiment.parameters()):
+        raise RunError("policy has nothing to learn; run it with mfcbf-eval")
+    logger = config["logger"] and build("logger", config["logger"], save_dir=str(folder))
+    options = dict(config["trainer"])
+    with blamed_on("trainer"):
+        positive_integer("max_steps", options.get("max_steps"))
+        one_of(
+            "precision", options.get("precision", "32-true"), ("32-true", "64-true", "bf16-mixed")
+        )
+        if options.get("accumulate_grad_batches", 1) != 1:
+            raise ValueError("accumulate_grad_batches must be 1; raise training.swarms instead")
+        trainer = Trainer(
+            **options,
+            default_root_dir=folder,
+            logger=logger or False,
+            callbacks=[_Progress()],
+            plugins=[_AtomicIO()],
+            max_epochs=-1,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            use_distributed_sampler=False,
+        )
+    launcher = trainer.strategy.launcher
+    if launcher is not None and (in_sweep or hasattr(launcher, "_start_method")):
+        raise RunError(
+            "several devices need trainer.strategy=ddp and a single run: under --multirun each "
+            "process would start the whole sweep again. For a sweep, use hydra/launcher=joblib"
+        )
+    return trainer
+
+
+def fit(experiment: Experiment, trainer: Trainer) -> list[tuple[int, float]]:
+    """Train, from the config's checkpoint if it names one, and return the learning curve."""
+    module, resumed = SwarmModule(experiment), experiment.config["checkpoint"]
+    ticks: Any = range(trainer.max_steps)
+    with warnings.catch_warnings():
+        # Episodes are drawn in the step itself, so advice about the data loader does not apply.
+        for text in (
+            ".*many workers",
+            ".*before the epoch ended",
+            ".*training batches",
+            ".*LeafSpec",
+        ):
+            warnings.filterwarnings("ignore", text)
+        trainer.fit(
+            module, DataLoader(ticks), ckpt_path=resumed and str(resumed), weights_only=True
+        )
+    trainer.save_checkpoint(checkpoint_path(trainer), weights_only=False)
+    return module.curve

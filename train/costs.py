@@ -1,0 +1,70 @@
+"""Terms of the mean-field cost ∫ L ds + G. Each maps (trajectory, episode, task) to (B,)."""
+
+import math
+
+from torch import Tensor, nn
+
+from mfcbf_torch import GaussianKernel, Trajectory
+
+from .tasks.base import Episode, Task
+
+
+class Effort(nn.Module):
+    """weight · ∫ mean_i |u_i|²/2 ds, for the controls that were applied."""
+
+    def __init__(self, weight: float = 1.0) -> None:
+        super().__init__()
+        self.weight = checked_weight("weight", weight)
+
+    def forward(self, trajectory: Trajectory, episode: Episode, task: Task) -> Tensor:
+        return self.weight * task.dt * trajectory.controls.square().sum(-1).mean(-1).sum(0) / 2
+
+
+class TargetDistance(nn.Module):
+    """running · ∫ D ds + terminal · D(T), where D is the mean squared distance to the target.
+
+    For a formation D is the Chamfer distance: from each agent to the nearest place, plus from
+    each place to the nearest agent.
+    """
+
+    def __init__(self, running: float = 0.0, terminal: float = 1.0) -> None:
+        super().__init__()
+        self.running = checked_weight("running", running)
+        self.terminal = checked_weight("terminal", terminal)
+
+    def forward(self, trajectory: Trajectory, episode: Episode, task: Task) -> Tensor:
+        states, targets = trajectory.states[1 if self.running else -1 :], episode.targets
+        if targets.shape[-2] == 0:
+            return states.new_zeros(states.shape[1])
+        squares = squared_distances(states, targets, task)
+        distance = squares.amin(-1).mean(-1)
+        if squares.shape[-1] > 1:
+            distance = distance + squares.amin(-2).mean(-1)
+        return self.running * task.dt * distance.sum(0) + self.terminal * distance[-1]
+
+
+class Congestion(nn.Module):
+    """weight · ∫ (mean over pairs i ≠ j of a Gaussian kernel of width `bandwidth`) ds."""
+
+    def __init__(self, weight: float = 1.0, bandwidth: float = 0.3) -> None:
+        super().__init__()
+        self.weight, self.kernel = checked_weight("weight", weight), GaussianKernel(bandwidth)
+
+    def forward(self, trajectory: Trajectory, episode: Episode, task: Task) -> Tensor:
+        positions = trajectory.states[1:, ..., : episode.targets.shape[-1]]
+        count = positions.shape[-2]
+        # Without the pairs i = j, the cost does not depend on how finely the swarm is sampled.
+        crowding = (count * self.kernel.squared_mmd(positions) - 1) / max(count - 1, 1)
+        return self.weight * task.dt * crowding.sum(0)
+
+
+def squared_distances(states: Tensor, targets: Tensor, task: Task) -> Tensor:
+    """(..., n, g) from each agent to each target that it may take."""
+    positions = states[..., None, : targets.shape[-1]]
+    return (positions - targets.unsqueeze(-2 if task.personal_targets else -3)).square().sum(-1)
+
+
+def checked_weight(name: str, value: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < math.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
+    return float(value)

@@ -1,0 +1,167 @@
+"""Nominal controllers. Each runs at any number of agents."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor, nn
+
+from mfcbf_torch import Dynamics, Population, SingleIntegrator, Unicycle
+from mfcbf_torch._checks import positive_integer, positive_number
+from mfcbf_torch.population import Others
+
+from .tasks.base import Task
+
+
+class MLPPolicy(nn.Module):
+    """q(s, x): one network for all agents, which sees the time and the agent's own state.
+
+    On a task with personal targets it also needs the keyword `targets`, (..., n, p).
+
+    Args:
+        width, depth: of the hidden layers.
+        length: the size of the arena, which scales the inputs.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, task: Task, width: int = 64, depth: int = 2, length: float = 2.0
+    ) -> None:
+        super().__init__()
+        self.inputs = _OwnInputs(dynamics, task, length)
+        self.network = _network(self.inputs.size, width, depth, dynamics.control_dim or 0)
+
+    def forward(self, s: Tensor | float, x: Tensor, targets: Tensor | None = None) -> Tensor:
+        return self.network(self.inputs(s, x, targets).to(_dtype(self)))
+
+
+class SwarmPolicy(nn.Module):
+    """A permutation-equivariant policy that also sees the swarm and the others.
+
+    Each agent gets its offset from the swarm's mean, the mean of a learned embedding of all
+    agents, and messages from the others that fade with distance. The cost is linear in n.
+    The arguments are those of `MLPPolicy`.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, task: Task, width: int = 64, depth: int = 2, length: float = 2.0
+    ) -> None:
+        super().__init__()
+        self.inputs = _OwnInputs(dynamics, task, length)
+        own_size, summary = self.inputs.size + (dynamics.state_dim or 0), 16
+        self.embedding = nn.Sequential(nn.Linear(own_size, summary), nn.SiLU())
+        self.message = nn.Sequential(nn.Linear(2 * self.inputs.dim, summary), nn.SiLU())
+        self.network = _network(own_size + 2 * summary, width, depth, dynamics.control_dim or 0)
+
+    def forward(
+        self,
+        s: Tensor | float,
+        x: Tensor,
+        others: Others = None,
+        weights: Tensor | None = None,
+        targets: Tensor | None = None,
+    ) -> Tensor:
+        mass = torch.ones_like(x[..., 0]) if weights is None else weights.to(x)
+        mass = (mass / mass.sum(-1, keepdim=True)).unsqueeze(-1)
+        offsets = x - (mass * x).sum(-2, keepdim=True)
+        own = torch.cat([self.inputs(s, x, targets), offsets], -1).to(_dtype(self))
+        embedded = self.embedding(own)
+        swarm = (mass.to(own.dtype) * embedded).sum(-2, keepdim=True).expand_as(embedded)
+        populations = others.values() if isinstance(others, Mapping) else filter(None, [others])
+        heard = sum((self._hear(x, them) for them in populations), torch.zeros_like(embedded))
+        return self.network(torch.cat([own, swarm, heard], -1))
+
+    def _hear(self, x: Tensor, others: Population) -> Tensor:
+        dim, dtype = self.inputs.dim, _dtype(self)
+        offsets = others.states[..., None, :, :dim] - x[..., :, None, :dim]
+        offsets = (offsets / self.inputs.length).to(dtype)
+        rates = offsets.new_zeros(()) if others.rates is None else others.rates[..., None, :, :dim]
+        attention = torch.exp(-offsets.square().sum(-1, keepdim=True).clamp_max(30))
+        if others.weights is not None:
+            attention = attention * (others.weights[..., None, :, None] > 0)
+        messages = self.message(torch.cat([offsets, rates.to(dtype).expand_as(offsets)], -1))
+        return (attention * messages).sum(-2)
+
+
+class StraightPolicy(nn.Module):
+    """A controller with nothing to learn: fly straight, at the speed that arrives in good time.
+
+    Places in a formation are handed out by least total squared distance.
+
+    Args:
+        gain: how fast the velocity follows its set point, in 1/time.
+        spare: the share of the episode that is kept in hand for delays.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, task: Task, gain: float = 2.5, spare: float = 0.2
+    ) -> None:
+        super().__init__()
+        self.dynamics, self.personal = dynamics, task.personal_targets
+        self.gain, self.deadline = positive_number("gain", gain), (1 - spare) * task.duration
+
+    def forward(self, s: float, x: Tensor, targets: Tensor) -> Tensor:
+        dynamics, positions = self.dynamics, x[..., : targets.shape[-1]]
+        goals = targets if self.personal or targets.shape[-2] == 1 else _assign(positions, targets)
+        wanted = (goals - positions) / max(self.deadline - s, 2 / self.gain)
+        if isinstance(dynamics, SingleIntegrator):
+            return wanted
+        if isinstance(dynamics, Unicycle):
+            cos, sin = x[..., 2].cos(), x[..., 2].sin()
+            ahead = wanted[..., 0] * cos + wanted[..., 1] * sin
+            aside = wanted[..., 1] * cos - wanted[..., 0] * sin
+            return self.gain * torch.stack([torch.atan2(aside, ahead), ahead - x[..., 3]], -1)
+        return self.gain * (wanted - dynamics.drift(s, x)[..., : wanted.shape[-1]])
+
+
+class ZeroPolicy(nn.Module):
+    """q* = 0, the paper's nominal control."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        super().__init__()
+        self.control_dim = dynamics.control_dim or 0
+
+    def forward(self, s: Tensor | float, x: Tensor) -> Tensor:
+        return x.new_zeros(*x.shape[:-1], self.control_dim)
+
+
+class _OwnInputs(nn.Module):
+    """An agent's time, state and way to its target, each of order 1."""
+
+    def __init__(self, dynamics: Dynamics, task: Task, length: float) -> None:
+        super().__init__()
+        self.dim, self.personal = dynamics.position_dim or 0, task.personal_targets
+        self.duration, self.length = task.duration, positive_number("length", length)
+        self.size = 1 + (dynamics.state_dim or 0) + self.dim * self.personal
+
+    def forward(self, s: Tensor | float, x: Tensor, targets: Tensor | None) -> Tensor:
+        phase = 2 * torch.as_tensor(s).to(x) / self.duration - 1
+        positions, rest = x[..., : self.dim], x[..., self.dim :]
+        parts = [phase[..., None, None].expand_as(x[..., :1]), positions / self.length, rest]
+        if self.personal:
+            if targets is None:
+                raise ValueError(
+                    "this policy needs targets=, one position for each agent, got None"
+                )
+            parts.append((targets - positions) / self.length)
+        return torch.cat(parts, -1)
+
+
+def _network(inputs: int, width: int, depth: int, outputs: int) -> nn.Sequential:
+    sizes = [inputs] + [positive_integer("width", width)] * positive_integer("depth", depth)
+    hidden = [part for pair in pairwise(sizes) for part in (nn.Linear(*pair), nn.SiLU())]
+    return nn.Sequential(*hidden, nn.Linear(width, outputs))
+
+
+def _dtype(module: nn.Module) -> torch.dtype:
+    return next(module.parameters()).dtype
+
+
+def _assign(positions: Tensor, targets: Tensor) -> Tensor:
+    """A place (..., n, p) for each agent. With more agents than places, these are shared."""
+    if positions.ndim > 2:
+        swarms = zip(positions, targets.expand(*positions.shape[:-2], -1, -1), strict=True)
+        return torch.stack([_assign(*swarm) for swarm in swarms])
+    places = targets[torch.linspace(0, len(targets), len(positions) + 1)[:-1].long()]
+    costs = torch.cdist(positions, places).square().numpy(force=True)
+    return places[linear_sum_assignment(costs)[1]]

@@ -1,0 +1,139 @@
+"""What a task is: where a swarm starts, where it should end, and who else is around."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from mfcbf_torch import Dynamics, Population, Unicycle
+from mfcbf_torch._checks import positive_integer, positive_number
+
+from .._files import read_points
+
+
+@dataclass(frozen=True)
+class Episode:
+    """One draw of a task, over T steps. Costs get a batch: an axis of swarms after any of time.
+
+    Attributes:
+        starts: (n, d) states, or (n, p) positions of agents at rest.
+        targets: (g, p), the distribution that the swarm should end in; g may be 0.
+        others: name → a population at every time, (T + 1, m, ...).
+    """
+
+    starts: Tensor
+    targets: Tensor
+    others: dict[str, Population] = field(default_factory=dict)
+
+
+class Task(ABC):
+    """A subclass implements `sample`. Starts outside the safe set are drawn again.
+
+    Args:
+        num_agents: n.
+        duration: the length of an episode.
+        dt: the time step.
+        arrival_radius: how near to its target an agent must end to count as arrived.
+        starts: a CSV or .npy file of positions that replace the drawn ones, and set n.
+
+    Attributes:
+        personal_targets: whether agent i must reach target i, and so must be told which.
+    """
+
+    personal_targets = False
+
+    def __init__(
+        self,
+        num_agents: int,
+        duration: float,
+        dt: float,
+        arrival_radius: float = 0.5,
+        starts: str | None = None,
+    ) -> None:
+        self.num_agents = positive_integer("num_agents", num_agents)
+        self.duration, self.dt = positive_number("duration", duration), positive_number("dt", dt)
+        self.arrival_radius = positive_number("arrival_radius", arrival_radius)
+        self.starts = starts
+        if self.duration < self.dt:
+            raise ValueError(f"duration must be at least dt = {dt}, got {duration}")
+
+    @abstractmethod
+    def sample(self, dynamics: Dynamics, generator: torch.Generator) -> Episode:
+        """Draw one episode, with all randomness from `generator`."""
+
+    @property
+    def times(self) -> Tensor:
+        """(T + 1,)."""
+        return self.dt * torch.arange(round(self.duration / self.dt) + 1)
+
+    def _positions(self, dynamics: Dynamics, drawn: Tensor) -> Tensor:
+        """The file's starts if there is one, and else the `drawn` ones."""
+        if self.starts is None:
+            return embed(drawn, dynamics)
+        return fitted(f"starts: {self.starts}", self._file_starts, dynamics)
+
+    @cached_property
+    def _file_starts(self) -> Tensor:
+        return torch.from_numpy(read_points(str(self.starts))).float()
+
+
+def fitted(name: str, points: Tensor, dynamics: Dynamics) -> Tensor:
+    if points.shape[1] != dynamics.position_dim:
+        raise ValueError(
+            f"{name} must have {dynamics.position_dim} columns, one per coordinate of position, "
+            f"got {points.shape[1]}"
+        )
+    return points
+
+
+def embed(points: Tensor, dynamics: Dynamics) -> Tensor:
+    """Points (..., 2 or 3) in the dynamics' space of positions, with further coordinates zero."""
+    if (dynamics.position_dim or 0) < points.shape[-1]:
+        raise ValueError(
+            f"this task needs dynamics with at least {points.shape[-1]} coordinates of position, "
+            f"got {dynamics.position_dim}"
+        )
+    return padded(points, dynamics.position_dim or 0)
+
+
+def padded(points: Tensor, width: int) -> Tensor:
+    return torch.nn.functional.pad(points, (0, width - points.shape[-1]))
+
+
+def uniform(generator: torch.Generator, *shape: int) -> Tensor:
+    """Draws from [−1, 1]."""
+    return 2 * torch.rand(shape, generator=generator) - 1
+
+
+def on_circle(angles: Tensor) -> Tensor:
+    return torch.stack([angles.cos(), angles.sin()], -1)
+
+
+def disc(count: int, radius: float, generator: torch.Generator) -> Tensor:
+    """(count, 2) points that fill a disc evenly, like a sunflower's seeds, turned and shaken."""
+    index = torch.arange(count, dtype=torch.float64)
+    angles = math.pi * ((3 - 5**0.5) * index + uniform(generator, 1))
+    seeds = ((index + 0.5) / count).sqrt().unsqueeze(1) * on_circle(angles)
+    return radius * (seeds.float() + 0.15 / count**0.5 * uniform(generator, count, 2))
+
+
+def on_path(path: Tensor, dynamics: Dynamics, dt: float) -> Population:
+    """One agent that follows `path` (T + 1, 2 or 3), with states like the swarm's.
+
+    Its rates are the steps that it will take, as if it announced them.
+    """
+    positions = embed(path, dynamics)
+    velocities = _forward_differences(positions, dt)
+    if isinstance(dynamics, Unicycle):
+        heading = torch.atan2(velocities[:, 1], velocities[:, 0])
+        velocities = torch.stack([heading, velocities.norm(dim=1)], 1)
+    states = padded(torch.cat([positions, velocities], 1), dynamics.state_dim or 0)
+    return Population(states.unsqueeze(1), _forward_differences(states, dt).unsqueeze(1))
+
+
+def _forward_differences(values: Tensor, dt: float) -> Tensor:
+    steps = values.diff(dim=0) / dt
+    return torch.cat([steps, steps[-1:]])

@@ -1,0 +1,79 @@
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfcbf_torch import Dynamics, Population
+from mfcbf_torch._checks import positive_number
+
+from .._files import Tracks, read_tracks
+from .base import Episode, Task, disc, embed, uniform
+
+_WALKERS = 8
+
+
+class CrowdTask(Task):
+    """Cross a stream of people, "obstacle", from (0, −5) to (0, 5), keeping one's place.
+
+    Their velocities are estimated from the past alone.
+
+    Args:
+        tracks: a file of recorded tracks, centred on the origin and entered at a random time;
+            synthetic walkers by default.
+        seconds_per_frame: the file's unit of time.
+        disturbance: the stated bound on the error of each coordinate of a person's velocity.
+    """
+
+    personal_targets = True
+
+    def __init__(
+        self,
+        num_agents: int,
+        duration: float,
+        dt: float,
+        arrival_radius: float = 0.5,
+        starts: str | None = None,
+        tracks: str | None = None,
+        seconds_per_frame: float = 0.04,
+        disturbance: float = 0.3,
+    ) -> None:
+        super().__init__(num_agents, duration, dt, arrival_radius, starts)
+        self.tracks, self.disturbance = tracks, disturbance
+        self.seconds_per_frame = positive_number("seconds_per_frame", seconds_per_frame)
+
+    def sample(self, dynamics: Dynamics, generator: torch.Generator) -> Episode:
+        drawn = torch.tensor([0.0, -5.0]) + disc(self.num_agents, 1.2, generator)
+        starts = self._positions(dynamics, drawn)
+        people = self._walkers(generator) if self.tracks is None else self._recorded(generator)
+        positions, velocities, present = people
+        crowd = Population(
+            embed(positions, dynamics),
+            embed(velocities, dynamics),
+            present,
+            disturbance=self.disturbance,
+        )
+        crossing = embed(torch.tensor([0.0, 10.0]), dynamics)
+        return Episode(starts, starts + crossing, {"obstacle": crowd})
+
+    def _walkers(self, generator: torch.Generator) -> tuple[Tensor, ...]:
+        """People who walk left or right at about 1 m/s, weave a little, and pass mid-episode."""
+        lane, passing, pace, phase = uniform(generator, 4, _WALKERS)
+        times = torch.cat([self.times[:1] - self.dt, self.times]).unsqueeze(1)
+        speed = (1 + 0.25 * pace) * (1 - 2 * (torch.arange(_WALKERS) % 2))
+        along = speed * (times - self.duration * (0.45 + 0.4 * passing))
+        across = 2.5 * lane + 0.25 * torch.sin(times + torch.pi * phase)
+        positions = torch.stack([along, across], 2)
+        return positions[1:], positions.diff(dim=0) / self.dt, torch.ones_like(along[1:])
+
+    def _recorded(self, generator: torch.Generator) -> tuple[Tensor, ...]:
+        tracks = self._tracks
+        spare = max(0.0, tracks.end - tracks.start - self.duration)
+        entry = tracks.start + spare * float(torch.rand((), generator=generator))
+        positions, velocities, present = tracks.window(entry + self.dt * np.arange(len(self.times)))
+        centred = positions - (tracks.low + tracks.high) / 2
+        return tuple(torch.from_numpy(part).float() for part in (centred, velocities, present))
+
+    @cached_property
+    def _tracks(self) -> Tracks:
+        return read_tracks(str(self.tracks), self.seconds_per_frame)

@@ -1,0 +1,42 @@
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from mfcbf_torch import Dynamics
+
+from .._files import read_points
+from .base import Episode, Task, disc, embed, fitted, on_circle, uniform
+
+
+class FormationTask(Task):
+    """Fly from a disc at (−2, 0) into a formation, in which any agent may take any place.
+
+    Args:
+        formation: a CSV or .npy file of its points; a ring of radius 1.5 at (2, 0) by default.
+    """
+
+    def __init__(
+        self,
+        num_agents: int,
+        duration: float,
+        dt: float,
+        arrival_radius: float = 0.5,
+        starts: str | None = None,
+        formation: str | None = None,
+    ) -> None:
+        super().__init__(num_agents, duration, dt, arrival_radius, starts)
+        self.formation = formation
+
+    def sample(self, dynamics: Dynamics, generator: torch.Generator) -> Episode:
+        centre = torch.tensor([-2.0, 0.0]) + 0.1 * uniform(generator, 2)
+        starts = self._positions(dynamics, centre + disc(self.num_agents, 1.0, generator))
+        if self.formation is not None:
+            return Episode(starts, fitted(f"formation: {self.formation}", self._points, dynamics))
+        ring = torch.tensor([2.0, 0.0]) + 1.5 * on_circle(2 * math.pi * torch.arange(64) / 64)
+        return Episode(starts, embed(ring, dynamics))
+
+    @cached_property
+    def _points(self) -> Tensor:
+        return torch.from_numpy(read_points(str(self.formation))).float()

@@ -1,0 +1,23 @@
+import math
+
+import torch
+
+from mfcbf_torch import Dynamics
+
+from .base import Episode, Task, disc, embed, on_path, uniform
+
+
+class LeaderTask(Task):
+    """Stay with "leader" on its arc from (−2.5, 0) to (2.5, 0), and end where it does."""
+
+    def sample(self, dynamics: Dynamics, generator: torch.Generator) -> Episode:
+        # It sets off from rest, as the swarm does, and comes to rest.
+        progress = (1 - torch.cos(math.pi * self.times / self.duration)) / 2
+        height = 1.5 + 0.2 * uniform(generator, 1)
+        path = torch.stack([5 * progress - 2.5, height * torch.sin(math.pi * progress)], 1)
+        swarm = path[0] + 0.1 * uniform(generator, 2) + disc(self.num_agents, 0.6, generator)
+        return Episode(
+            self._positions(dynamics, swarm),
+            embed(path[-1:], dynamics),
+            {"leader": on_path(path, dynamics, self.dt)},
+        )
