@@ -22,6 +22,7 @@ training:
   decay_steps: 200 # the rate falls along a cosine over these steps, and then stays
   correction_penalty: 0.0 # on the squared distance between nominal and applied control
   barrier_penalty: 100.0 # on H below zero, with mode=penalty
+  clip_agents: null # at each step, limit an agent's gradient to this many times the median
   recompute: false # gradient checkpointing, for long horizons
   save_every: 10
 

@@ -1,8 +1,8 @@
 """With `dt` set: find a control near the nominal one whose next state keeps every barrier.
 
 Each round evaluates the barriers at the next state, and projects onto their linearisation there,
-aiming a little beyond it. If that fails, the agents at fault brake, and then the rounds start
-again from everyone braking. Autograd records it all, so gradients are those of the control that
+aiming a little beyond it. If that is slow or fails, the agents at fault brake, and at last the
+rounds start again from everyone braking. Autograd records it all, so gradients are those of the control that
 is returned. Swarms advance together, and masks keep each one's path what it would be alone.
 """
 
@@ -18,6 +18,8 @@ from .barriers.base import Barrier
 from .solvers.base import Problem, Solver, choose
 
 _ROUNDS = 40
+# In a jam, rounds converge slowly and their derivatives grow, while braking costs little.
+_ROUNDS_BEFORE_BRAKING = 8
 # A swarm gives up after this many rounds in which its miss did not fall to this share.
 _PATIENCE, _PROGRESS = 10, 0.98
 # Soft barriers are pursued for this many rounds; then only the hard ones are mended.
@@ -41,13 +43,19 @@ def filter_step(
     first = check.begin(*solver.admit(nominal, check.weights))
     if not first.misses.any():
         return check.best
-    _Descent(check, solver, first, nominal).run(first.misses.any(1))
-    if check.unsafe.any() and any(probe.brakes for probe in first.probes):
+    descent = _Descent(check, solver, first, nominal, first.misses.any(1))
+    if any(probe.brakes for probe in first.probes):
+        descent.run(_ROUNDS_BEFORE_BRAKING)
         _brake_locally(check, solver)
+        descent.running = descent.running & check.unsafe
+        descent.run(_ROUNDS)
+        _brake_locally(check, solver)
+    else:
+        descent.run(_ROUNDS)
     if check.unsafe.any():
         stopping = check.evaluate(_braking(check, solver, check.weights > 0, None, first.control))
         check.offer(stopping, check.unsafe, np.zeros(first.slack.shape))
-        _Descent(check, solver, stopping, stopping.control).run(check.unsafe)
+        _Descent(check, solver, stopping, stopping.control, check.unsafe).run(_ROUNDS)
     return check.best
 
 
@@ -59,10 +67,13 @@ class _Descent:
         base: the latest control that was accepted, with its `base_misses` and `base_pushed`.
         pursued: (B, k), the barriers that are still being met.
         worst: for each barrier (B,), its largest deficit so far.
+        running: (B,), who goes on; of them, who `accepted` the trial, and who starts `afresh`.
         last_move: w·(the last projection's move), and `has_moved` (B,) where it was feasible.
     """
 
-    def __init__(self, check: StepCheck, solver: Solver, start: Trial, nominal: Tensor) -> None:
+    def __init__(
+        self, check: StepCheck, solver: Solver, start: Trial, nominal: Tensor, running: np.ndarray
+    ) -> None:
         self.check, self.solver, self.start, self.nominal = check, solver, start, nominal
         self.smooth = np.array([probe.spread is None for probe in start.probes])
         self.trial, self.base, self.base_misses = start, start.control, start.misses
@@ -71,34 +82,33 @@ class _Descent:
         self.worst = [probe.deficit.clamp_min(0) for probe in start.probes]
         self.last_move: Tensor | None = None
         self.has_moved = np.zeros(len(nominal), bool)
+        self.round, self.running, self.accepted, self.afresh = 0, running, running, running
+        self.idle_rounds, self.record = np.zeros(len(running), int), start.misses.sum(1)
 
-    def run(self, running: np.ndarray) -> None:
-        accepted = afresh = running
-        idle_rounds, record = np.zeros(len(running), int), self.start.misses.sum(1)
-        for round_ in range(_ROUNDS):
-            if not running.any():
-                return
+    def run(self, last_round: int) -> None:
+        while self.round < last_round and self.running.any():
+            running, accepted = self.running, self.running & self.accepted
             control = self._retreat(running & ~accepted)
             if accepted.any():
-                control = self._project(control, accepted, afresh, round_)
+                control = self._project(control, accepted, self.afresh)
             self.trial = self.check.evaluate(control)
             self.check.offer(self.trial, running, self.pushed)
 
-            if round_ + 1 == _SOFT_ROUNDS:
+            self.round += 1
+            if self.round == _SOFT_ROUNDS:
                 self.pursued &= ~self.check.soft
             miss = (self.trial.misses * self.pursued).sum(1)
-            afresh = running & (miss == 0) & self._is_wasteful(round_)
-            idle_rounds = np.where(miss < _PROGRESS * record, 0, idle_rounds + 1)
-            record = np.where(miss > 0, np.minimum(record, miss), record)
-            running = running & ((miss > 0) | afresh) & (idle_rounds < _PATIENCE)
-            accepted = self._accept(running) if running.any() else running
+            self.afresh = running & (miss == 0) & self._is_wasteful()
+            self.idle_rounds = np.where(miss < _PROGRESS * self.record, 0, self.idle_rounds + 1)
+            self.record = np.where(miss > 0, np.minimum(self.record, miss), self.record)
+            self.running = running & ((miss > 0) | self.afresh) & (self.idle_rounds < _PATIENCE)
+            if self.running.any():
+                self.accepted = self._accept(self.running)
 
-    def _project(
-        self, control: Tensor, accepted: np.ndarray, afresh: np.ndarray, round_: int
-    ) -> Tensor:
+    def _project(self, control: Tensor, accepted: np.ndarray, afresh: np.ndarray) -> Tensor:
         """Project the `accepted` swarms' controls, or their nominal ones where `afresh`."""
         check, count = self.check, len(self.smooth)
-        rows, rises = self._linearise(min(_RELAXATION_PER_ROUND * round_, _MOST_RELAXATION))
+        rows, rises = self._linearise(min(_RELAXATION_PER_ROUND * self.round, _MOST_RELAXATION))
         active, soft = self.pursued & accepted[:, None], check.soft
         if self.last_move is not None:
             # A row of gaps forgets those that were just mended. Not undoing the last move keeps
@@ -155,9 +165,9 @@ class _Descent:
         self.pushed = np.where(refused[:, None], shorter, self.pushed)
         return choose(refused, self.solver.clip(torch.lerp(self.base, control, _RETREAT)), control)
 
-    def _is_wasteful(self, round_: int) -> np.ndarray | bool:
+    def _is_wasteful(self) -> np.ndarray | bool:
         """Where a convex barrier gave so much more than was asked that a new row is worth it."""
-        if round_ >= _REFINING_ROUNDS or not self.smooth.all():
+        if self.round > _REFINING_ROUNDS or not self.smooth.all():
             return False
         surplus = self.trial.excess < -_WASTE * np.abs(self.start.excess)
         return (surplus & (self.pushed > 0)).any(1) & self.pursued.all(1)
@@ -166,6 +176,8 @@ class _Descent:
 def _brake_locally(check: StepCheck, solver: Solver) -> None:
     """Let the agents at fault brake, then those whom that puts at fault, and so on."""
     start, running = check.best.control, check.unsafe
+    if not running.any():
+        return
     trial = check.evaluate(start)
     braking = torch.zeros_like(check.weights, dtype=torch.bool)
     velocities = torch.zeros_like(check.x[..., : check.dynamics.position_dim])

@@ -62,8 +62,8 @@ class Dynamics(nn.Module, ABC):
         width = self.control_dim or self.actuation(s, x.detach()).shape[-1]
         if controls.shape != (*x.shape[:-1], width):
             raise ValueError(
-                f"{name} must have shape {(*x.shape[:-1], width)}, one control for each agent of x, "
-                f"got {tuple(controls.shape)}"
+                f"{name} must have shape {(*x.shape[:-1], width)}, one control for each agent of "
+                f"x, got {tuple(controls.shape)}"
             )
 
     def _step(self, s: Time, x: Tensor, u: Tensor, dt: float) -> Tensor:

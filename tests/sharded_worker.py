@@ -13,7 +13,7 @@ BARRIERS = {
         mf.MMDTracking(mf.RandomFeatures(mf.GaussianKernel(mf.Learnable(1.0)), 32), 0.017, on=on)
     ],
     "lifted": lambda: BARRIERS["features"]("position"),
-    "clearance": lambda: [mf.Clearance(0.05)],
+    "clearance": lambda: [mf.Clearance(0.15)],
     "all": lambda: BARRIERS["features"]() + BARRIERS["clearance"]() + [mf.Geofence(-0.55, 0.55)],
 }
 
@@ -31,7 +31,7 @@ def filtered(name, dt, count, share):
         on_infeasible="ignore",
     ).double()  # fmt: skip
     result = layer.solve(0.0, x, q, mf.Population(y, 0.1 + 0 * y), weights=weights[share])
-    assert (result.status > 0).any(), (name, dt, result.barriers)
+    assert (result.multipliers > 0).any(), (name, dt, result.barriers)
     result.control.square().sum().backward()
     shared = [y.grad, *(p.grad for p in layer.parameters() if p.grad is not None)]
     for gradient in shared if sharded else []:

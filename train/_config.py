@@ -42,6 +42,7 @@ _RULES: dict[str, Any] = {
     "training.decay_steps": positive_integer,
     "training.correction_penalty": checked_weight,
     "training.barrier_penalty": checked_weight,
+    "training.clip_agents": lambda name, value: value is None or positive_number(name, value),
     "training.recompute": _flag,
     "training.save_every": positive_integer,
     "evaluation.swarms": positive_integer,

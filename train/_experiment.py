@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from hydra.utils import instantiate
 from torch import Tensor, nn
 
 from mfcbf_torch import MFCBFLayer, Trajectory, rollout
+from mfcbf_torch.population import Others
 
 from ._episodes import others_at
 from .tasks.base import Episode, Task
@@ -59,9 +61,20 @@ class Experiment(nn.Module):
         """A tensor with the dtype and device that episodes should have."""
         return next(self.parameters(), torch.empty(0))
 
-    def fly(self, episode: Episode, filter: str, checkpoint: bool = False) -> Trajectory:
-        policy, dt = self.policy, self.task.dt
-        signature = inspect.signature(policy.forward if isinstance(policy, nn.Module) else policy)
+    def fly(
+        self, episode: Episode, filter: str, recompute: bool = False, clip: float | None = None
+    ) -> Trajectory:
+        dt, call = self.task.dt, getattr(self.policy, "forward", self.policy)
+        wanted = inspect.signature(call).parameters
+
+        def policy(s: float, x: Tensor, others: Others) -> Tensor:
+            known = {"others": others, "targets": episode.targets}
+            nominal = self.policy(s, x, **{key: known[key] for key in known if key in wanted})
+            for tensor in (x, nominal):
+                if clip is not None and tensor.requires_grad:
+                    tensor.register_hook(partial(_clip_agents, clip))
+            return nominal
+
         return rollout(
             self.layer,
             policy,
@@ -70,8 +83,7 @@ class Experiment(nn.Module):
             lambda s: others_at(episode, round(s / dt)),
             dt=dt,
             filter=filter,
-            checkpoint=checkpoint,
-            policy_inputs={"targets": episode.targets} if "targets" in signature.parameters else {},
+            checkpoint=recompute,
         )
 
     def cost_terms(self, trajectory: Trajectory, episode: Episode) -> dict[str, Tensor]:
@@ -84,6 +96,17 @@ class Experiment(nn.Module):
                     f"({len(episode.starts)},), got {tuple(values.shape)}"
                 )
         return terms
+
+
+def _clip_agents(factor: float, gradient: Tensor) -> Tensor:
+    """Limit each agent's gradient (B, n, ·) to `factor` times the median of its swarm.
+
+    Agents that jostle are chaotic. Their true gradients grow severalfold with each step back in
+    time, and would drown what the rest of the swarm has to say.
+    """
+    sizes = gradient.norm(dim=-1, keepdim=True)
+    limit = factor * sizes.median(-2, keepdim=True).values
+    return torch.where((sizes > limit) & (limit > 0), gradient * limit / sizes, gradient)
 
 
 def build(key: str, node: Any, **offered: Any) -> Any:

@@ -82,7 +82,9 @@ class SwarmModule(LightningModule):
         episode = _episodes.draw(experiment.task, experiment.layer, settings["swarms"], seed)
         episode = _episodes.converted(episode, experiment.like)
 
-        path = experiment.fly(episode, MODES[mode][0], settings["recompute"])
+        path = experiment.fly(
+            episode, MODES[mode][0], settings["recompute"], settings["clip_agents"]
+        )
         terms = experiment.cost_terms(path, episode)
         if weight := settings["correction_penalty"]:
             applied = path.controls.detach() if mode == "detached" else path.controls

@@ -17,22 +17,29 @@ from .tasks.base import Task
 class MLPPolicy(nn.Module):
     """q(s, x): one network for all agents, which sees the time and the agent's own state.
 
-    On a task with personal targets it also needs the keyword `targets`, (..., n, p).
+    If it is guided, or the task has personal targets, it also needs the keyword `targets`.
 
     Args:
         width, depth: of the hidden layers.
         length: the size of the arena, which scales the inputs.
+        guided: learn a detour from `StraightPolicy`, in place of the whole control.
     """
 
     def __init__(
-        self, dynamics: Dynamics, task: Task, width: int = 64, depth: int = 2, length: float = 2.0
+        self,
+        dynamics: Dynamics,
+        task: Task,
+        width: int = 64,
+        depth: int = 2,
+        length: float = 2.0,
+        guided: bool = False,
     ) -> None:
         super().__init__()
         self.inputs = _OwnInputs(dynamics, task, length)
-        self.network = _network(self.inputs.size, width, depth, dynamics.control_dim or 0)
+        self.head = _Head(dynamics, task, self.inputs.size, width, depth, guided)
 
     def forward(self, s: Tensor | float, x: Tensor, targets: Tensor | None = None) -> Tensor:
-        return self.network(self.inputs(s, x, targets).to(_dtype(self)))
+        return self.head(self.inputs(s, x, targets), s, x, targets)
 
 
 class SwarmPolicy(nn.Module):
@@ -44,14 +51,20 @@ class SwarmPolicy(nn.Module):
     """
 
     def __init__(
-        self, dynamics: Dynamics, task: Task, width: int = 64, depth: int = 2, length: float = 2.0
+        self,
+        dynamics: Dynamics,
+        task: Task,
+        width: int = 64,
+        depth: int = 2,
+        length: float = 2.0,
+        guided: bool = False,
     ) -> None:
         super().__init__()
         self.inputs = _OwnInputs(dynamics, task, length)
         own_size, summary = self.inputs.size + (dynamics.state_dim or 0), 16
         self.embedding = nn.Sequential(nn.Linear(own_size, summary), nn.SiLU())
         self.message = nn.Sequential(nn.Linear(2 * self.inputs.dim, summary), nn.SiLU())
-        self.network = _network(own_size + 2 * summary, width, depth, dynamics.control_dim or 0)
+        self.head = _Head(dynamics, task, own_size + 2 * summary, width, depth, guided)
 
     def forward(
         self,
@@ -69,7 +82,7 @@ class SwarmPolicy(nn.Module):
         swarm = (mass.to(own.dtype) * embedded).sum(-2, keepdim=True).expand_as(embedded)
         populations = others.values() if isinstance(others, Mapping) else filter(None, [others])
         heard = sum((self._hear(x, them) for them in populations), torch.zeros_like(embedded))
-        return self.network(torch.cat([own, swarm, heard], -1))
+        return self.head(torch.cat([own, swarm, heard], -1), s, x, targets)
 
     def _hear(self, x: Tensor, others: Population) -> Tensor:
         dim, dtype = self.inputs.dim, _dtype(self)
@@ -89,21 +102,26 @@ class StraightPolicy(nn.Module):
     Places in a formation are handed out by least total squared distance.
 
     Args:
-        gain: how fast the velocity follows its set point, in 1/time.
         spare: the share of the episode that is kept in hand for delays.
     """
 
-    def __init__(
-        self, dynamics: Dynamics, task: Task, gain: float = 2.5, spare: float = 0.2
-    ) -> None:
+    def __init__(self, dynamics: Dynamics, task: Task, spare: float = 0.2) -> None:
         super().__init__()
+        if not 0 <= spare < 1:
+            raise ValueError(f"spare must be at least 0 and below 1, got {spare!r}")
         self.dynamics, self.personal = dynamics, task.personal_targets
-        self.gain, self.deadline = positive_number("gain", gain), (1 - spare) * task.duration
+        # Each step closes half of the gap between the velocity and its set point.
+        self.gain, self.deadline = 0.5 / task.dt, (1 - spare) * task.duration
 
-    def forward(self, s: float, x: Tensor, targets: Tensor) -> Tensor:
+    def forward(
+        self, s: Tensor | float, x: Tensor, targets: Tensor, detour: Tensor | float = 0.0
+    ) -> Tensor:
+        """`detour` (..., n, p) is added to the velocity that it aims for, and fades out at the end."""
         dynamics, positions = self.dynamics, x[..., : targets.shape[-1]]
         goals = targets if self.personal or targets.shape[-2] == 1 else _assign(positions, targets)
-        wanted = (goals - positions) / max(self.deadline - s, 2 / self.gain)
+        left = (self.deadline - torch.as_tensor(s).to(x))[..., None, None]
+        wanted = (goals - positions) / left.clamp_min(2 / self.gain)
+        wanted = wanted + detour * (4 * left / self.deadline).clamp(0, 1)
         if isinstance(dynamics, SingleIntegrator):
             return wanted
         if isinstance(dynamics, Unicycle):
@@ -139,18 +157,34 @@ class _OwnInputs(nn.Module):
         positions, rest = x[..., : self.dim], x[..., self.dim :]
         parts = [phase[..., None, None].expand_as(x[..., :1]), positions / self.length, rest]
         if self.personal:
-            if targets is None:
-                raise ValueError(
-                    "this policy needs targets=, one position for each agent, got None"
-                )
-            parts.append((targets - positions) / self.length)
+            parts.append((_required(targets) - positions) / self.length)
         return torch.cat(parts, -1)
 
 
-def _network(inputs: int, width: int, depth: int, outputs: int) -> nn.Sequential:
-    sizes = [inputs] + [positive_integer("width", width)] * positive_integer("depth", depth)
-    hidden = [part for pair in pairwise(sizes) for part in (nn.Linear(*pair), nn.SiLU())]
-    return nn.Sequential(*hidden, nn.Linear(width, outputs))
+class _Head(nn.Module):
+    """The network from features to the control."""
+
+    def __init__(
+        self, dynamics: Dynamics, task: Task, inputs: int, width: int, depth: int, guided: bool
+    ) -> None:
+        super().__init__()
+        self.guide = StraightPolicy(dynamics, task) if guided else None
+        sizes = [inputs] + [positive_integer("width", width)] * positive_integer("depth", depth)
+        hidden = [part for pair in pairwise(sizes) for part in (nn.Linear(*pair), nn.SiLU())]
+        outputs = dynamics.position_dim if guided else dynamics.control_dim
+        self.network = nn.Sequential(*hidden, nn.Linear(width, outputs or 0))
+
+    def forward(
+        self, features: Tensor, s: Tensor | float, x: Tensor, targets: Tensor | None
+    ) -> Tensor:
+        output = self.network(features.to(_dtype(self)))
+        return output if self.guide is None else self.guide(s, x, _required(targets), output)
+
+
+def _required(targets: Tensor | None) -> Tensor:
+    if targets is None:
+        raise ValueError("this policy needs targets=, where the agents should end, got None")
+    return targets
 
 
 def _dtype(module: nn.Module) -> torch.dtype:

@@ -4,6 +4,4 @@ defaults:
   - override /task: flyby
 
 barrier:
-  kernel:
-    bandwidth: [1.0, 1.0, 1.0, 2.0, 2.0, 2.0]
-  epsilon: 0.65
+  epsilon: 0.5

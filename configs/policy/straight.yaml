@@ -1,3 +1,2 @@
 _target_: mfcbf_train.StraightPolicy
-gain: 2.5
 spare: 0.2

@@ -2,3 +2,4 @@ _target_: mfcbf_train.SwarmPolicy
 width: 64
 depth: 2
 length: 2.0
+guided: false

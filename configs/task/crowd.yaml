@@ -2,7 +2,7 @@
 defaults:
   - override /dynamics: double_integrator
   - override /barrier: clearance
-  - override /policy: swarm
+  - override /policy: guided_swarm
 
 task:
   _target_: mfcbf_train.CrowdTask
@@ -17,3 +17,9 @@ task:
 
 training:
   swarms: 4
+  lr: 0.003
+  decay_steps: 60
+  clip_agents: 2.0
+
+trainer:
+  max_steps: 60

@@ -9,11 +9,11 @@ defaults:
 task:
   _target_: mfcbf_train.FlybyTask
   num_agents: 200
-  duration: 8.0
+  duration: 6.0
   dt: 0.05
   spread: 0.4
-  origin: [-4.0, 0.1, 0.1]
-  velocity: [1.0, 0.0, 0.0]
+  origin: [-2.5, 0.1, 0.1]
+  velocity: [0.6, 0.0, 0.0]
   starts: null
 
 dynamics:

@@ -2,6 +2,7 @@
 defaults:
   - override /dynamics: double_integrator
   - override /barrier: separation
+  - override /policy: guided_mlp
 
 task:
   _target_: mfcbf_train.FormationTask
@@ -11,3 +12,12 @@ task:
   arrival_radius: 0.25
   starts: null
   formation: null
+
+training:
+  swarms: 4
+  lr: 0.005
+  decay_steps: 60
+  clip_agents: 2.0
+
+trainer:
+  max_steps: 60

@@ -67,7 +67,8 @@ def test_braking_keeps_a_reckless_swarm_safe_under_tight_limits(dynamics, limits
 
 
 def test_braking_alone_is_enough(monkeypatch):
-    monkeypatch.setattr("mfcbf_torch._step_search._ROUNDS", 0)
+    for rounds in ("_ROUNDS", "_ROUNDS_BEFORE_BRAKING"):
+        monkeypatch.setattr(f"mfcbf_torch._step_search.{rounds}", 0)
     starts = torch.cat([grid(4, 0.6), torch.tensor([[99.0, 99.0]])])
     layer = mf.MFCBFLayer(mf.DoubleIntegrator(2), [mf.Separation(0.2)], mf.Box(-1, 1), dt=0.1)
     path = mf.rollout(layer, towards(0 * starts), at_rest(starts), 30)

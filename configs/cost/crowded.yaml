@@ -1,0 +1,6 @@
+defaults:
+  - default
+  - _self_
+
+congestion:
+  weight: 4.0

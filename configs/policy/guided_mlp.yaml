@@ -1,0 +1,6 @@
+defaults:
+  - mlp
+  - _self_
+
+length: 4.0
+guided: true

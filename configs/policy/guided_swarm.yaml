@@ -1,0 +1,6 @@
+defaults:
+  - swarm
+  - _self_
+
+length: 4.0
+guided: true
