@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 DOCS = Path(__file__).parents[1] / "docs"
+TURNS = 5
 
 
 def timings(work: Callable[[], object], seconds: float, least: int = 1) -> list[float]:
@@ -22,12 +23,13 @@ def timings(work: Callable[[], object], seconds: float, least: int = 1) -> list[
 
 def race(contenders: dict[str, Callable[[], object]], seconds: float = 1.5) -> dict[str, float]:
     """Median warm times. Contenders take turns, so that a busy spell hits them all."""
-    for work in contenders.values():
-        work()
-    durations: dict[str, list[float]] = {name: [] for name in contenders}
-    for _ in range(3):
+    first = {name: timings(work, 0) for name, work in contenders.items()}
+    # Warming up makes no difference to a call this long, so it is not repeated.
+    slow = {name: times for name, times in first.items() if times[0] > 20}
+    durations = {name: slow.get(name, []) for name in contenders}
+    for _ in range(TURNS):
         for name, work in contenders.items():
-            durations[name] += timings(work, seconds / 3)
+            durations[name] += [] if name in slow else timings(work, seconds / TURNS)
     return {name: float(np.median(times)) for name, times in durations.items()}
 
 

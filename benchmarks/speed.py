@@ -25,10 +25,16 @@ def compare(
     work: str, ours: Callable, others: dict[str, Callable], same: bool = True
 ) -> Iterator[Row]:
     """Race the contenders, and compare their answers if they should be the `same`."""
-    answer = np.asarray(ours())
-    times = race({"ours": ours, **others})
-    for name, peer in others.items():
-        difference = f"{np.abs(np.asarray(peer()) - answer).max():.0e}" if same else "–"
+    answers: dict[str, np.ndarray] = {}
+
+    def keep(name: str, work: Callable) -> None:
+        answers[name] = work()
+
+    ours()
+    times = race({name: partial(keep, name, f) for name, f in {"ours": ours, **others}.items()})
+    for name in others:
+        gap = np.abs(np.asarray(answers[name]) - np.asarray(answers["ours"])).max()
+        difference = f"{gap:.0e}" if same else "–"
         ratio = f"{times[name] / times['ours']:,.1f}×"
         yield work, duration(times["ours"]), name, duration(times[name]), ratio, difference
 
@@ -109,28 +115,32 @@ def training_step() -> Iterator[Row]:
     starts = step.x + 0.01 * torch.randn(8, 200, 6)
     network = torch.nn.Sequential(torch.nn.Linear(6, 32), torch.nn.Tanh(), torch.nn.Linear(32, 3))
 
-    def gradient(safe: Callable[[float, Tensor, Tensor, mf.Population], Tensor]) -> Tensor:
+    def gradient(safe: Callable[[Tensor, Tensor, mf.Population], Tensor]) -> Tensor:
         x, cost = starts, 0.0
         for index in range(40):
+            # Matching the shark's velocity makes the swarm like it, which the filter must prevent.
             now = shark.moved(0.025 * index)
-            control = safe(0.025 * index, x, network(x) + now.states[:, :3] - x[..., :3], now)
+            control = safe(x, network(x) + now.states[:, 3:] - x[..., 3:], now)
             x, cost = dynamics.step(0.0, x, control, 0.025), cost + control.square().mean() / 40
         return torch.autograd.grad(cost, list(network.parameters()))[0]
 
-    def dense(
-        layer: Callable[..., Tensor], s: float, x: Tensor, q: Tensor, now: mf.Population
-    ) -> Tensor:
+    def ours(x: Tensor, q: Tensor, now: mf.Population) -> Tensor:
+        result = step.layer.solve(0.0, x, q, now)
+        if not result.multipliers.all():
+            raise RuntimeError(f"the filter must be active, got status {result.status}")
+        return result.control
+
+    def dense(layer: Callable[..., Tensor], x: Tensor, q: Tensor, now: mf.Population) -> Tensor:
         rows, bounds = peers.dense_row(x, now.states, now.rates, epsilon, ALPHA)
         return layer(q.flatten(1).double(), rows.double(), bounds.double()).float().view_as(q)
 
+    layers = {name: peers.cone_layer(name, 600, LIMIT) for name in peers.CONE_SOLVERS}
     others = {
-        f"dense autograd kernels, {name}": partial(
-            gradient, partial(dense, peers.cone_layer(name, 600, LIMIT))
-        )
-        for name in peers.CONE_SOLVERS
+        f"dense autograd kernels, {name}": partial(gradient, partial(dense, layer))
+        for name, layer in layers.items()
     }
     work = "training step, 8 swarms × 200 agents × 40 steps, `dt=None`"
-    yield from compare(work, partial(gradient, step.layer), others)
+    yield from compare(work, partial(gradient, ours), others)
 
 
 def pairwise() -> Iterator[Row]:

@@ -1,0 +1,18 @@
+"""Measures speed and memory, and writes docs/performance.md and its plot: python -m benchmarks."""
+
+import argparse
+
+from . import resources, scaling, speed
+from .harness import publish, table
+
+SECTIONS = {
+    "speed": lambda: table(speed.HEADER, speed.rows()),
+    "scaling": scaling.step_times,
+    "features": scaling.feature_errors,
+    "resources": lambda: table(("quantity", "measured"), resources.rows()),
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
+for name in parser.parse_args().only:
+    publish("performance.md", name, SECTIONS[name]())

@@ -1,0 +1,61 @@
+"""A trained swarm of 100 crosses recorded crowds, and every intrusion is put down to a cause.
+
+python -m benchmarks.crowds CHECKPOINT TRACKS [TRACKS ...]
+"""
+
+import argparse
+from pathlib import Path
+
+import torch
+
+from mfcbf_train import _checkpoints, _evaluation
+from mfcbf_train._experiment import Experiment
+
+from .harness import publish, table
+
+HEADER = (
+    "recording", "people met", "closest approach", "arrived", "flagged steps", "intrusions",
+    "appeared inside", "broke the bound", "after a flagged step", "unexplained",
+)  # fmt: skip
+
+
+def cross(checkpoint: Path, tracks: Path) -> tuple[object, ...]:
+    saved = _checkpoints.read(checkpoint)
+    _checkpoints.refuse_foreign_code(saved["config"], "it to mfcbf-eval instead")
+    saved["config"]["task"].update(num_agents=100, tracks=str(tracks))
+    saved["config"]["evaluation"].update(swarms=32)
+    experiment = Experiment(saved["config"])
+    _checkpoints.restore(experiment, saved)
+    path, episode = _evaluation.fly_held_out(experiment)
+
+    # All of these are (step, swarm, person). An intrusion is a person within the radius of an agent.
+    task, people = experiment.task, episode.others["obstacle"]
+    positions, present = people.states.double(), people.weights > 0
+    distances = (path.states[..., None, :2].double() - positions.unsqueeze(2)).norm(dim=-1).amin(2)
+    distances = torch.where(present, distances, torch.inf)
+    intrusions = left = distances[1:] < experiment.layer.barriers[0].radius
+    errors = (positions.diff(dim=0) / task.dt - people.rates[:-1]).abs().amax(-1)
+    counts = []
+    for cause in (~present[:-1], errors > people.disturbance, ~path.safe.unsqueeze(-1)):
+        counts.append(int((left & cause).sum()))
+        left = left & ~cause
+    arrived = (path.states[-1, ..., :2] - episode.targets).norm(dim=-1) < task.arrival_radius
+    return (
+        tracks.stem,
+        int(present.any(0).sum()),
+        f"{distances.min():.3f} m",
+        f"{arrived.float().mean():.1%}",
+        f"{int((~path.safe).sum())} of {path.safe.numel():,}",
+        int(intrusions.sum()),
+        *counts,
+        int(left.sum()),
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checkpoint", type=Path)
+    parser.add_argument("tracks", type=Path, nargs="+")
+    arguments = parser.parse_args()
+    rows = [cross(arguments.checkpoint, tracks) for tracks in arguments.tracks]
+    publish("results.md", "crowds", table(HEADER, rows))
