@@ -28,7 +28,7 @@ def cross(checkpoint: Path, tracks: Path) -> tuple[object, ...]:
     _checkpoints.restore(experiment, saved)
     path, episode = _evaluation.fly_held_out(experiment)
 
-    # All of these are (step, swarm, person). An intrusion is a person within the radius of an agent.
+    # These are (step, swarm, person). An intrusion is a person within the radius of an agent.
     task, people = experiment.task, episode.others["obstacle"]
     positions, present = people.states.double(), people.weights > 0
     distances = (path.states[..., None, :2].double() - positions.unsqueeze(2)).norm(dim=-1).amin(2)

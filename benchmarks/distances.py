@@ -1,4 +1,4 @@
-"""Distances that the per-agent barriers keep, from the trajectories: python -m benchmarks.distances."""
+"""The distances that per-agent barriers keep: python -m benchmarks.distances."""
 
 import numpy as np
 import torch

@@ -14,12 +14,13 @@ from .dynamics import ControlAffine, DoubleIntegrator, Dynamics, SingleIntegrato
 from .kernels.base import Kernel
 from .kernels.features import RandomFeatures
 from .kernels.radial import GaussianKernel, InverseMultiquadricKernel
-from .layer import MFCBFLayer, SafePolicy
+from .layer import MFCBFLayer
 from .limits import Ball, Box, Polytope
 from .parameters import Learnable
 from .population import Population
 from .result import InfeasibleError, InfeasibleWarning, Result, Status
 from .rollout import Trajectory, rollout
+from .safe_policy import SafePolicy
 
 __all__ = [
     "Ball",

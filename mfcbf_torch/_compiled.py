@@ -20,7 +20,7 @@ _WORK_PER_THREAD = 500_000
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first call, without the GIL, and cache on disk if any folder is writable."""
-    options = {"nogil": True, "fastmath": _VECTOR_MATH, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "fastmath": _VECTOR_MATH, "error_model": "numpy"}
     try:
         return numba.jit(cache=True, **options)(function)
     except RuntimeError:

@@ -30,7 +30,7 @@ def filter_continuously(
 
     control, changed = solver.admit(nominal, weights)
     slack, size = check(control)
-    multipliers, unmet = np.zeros(slack.shape), (slack > 0).any(1)
+    multipliers, unmet = np.zeros(slack.shape), slack.max(1) > 0
     changed, soft = changed | unmet, np.array([barrier.soft for barrier in barriers])
     # Aim past the bound by the errors of the check and of the solver. The size of the terms at
     # the solution is not known in advance, so the aim is widened once if it proves too small.

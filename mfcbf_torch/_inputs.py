@@ -169,10 +169,10 @@ def _read_population(frame: Frame, name: str, population: Any) -> Population:
     else:
         weights = _normalise(frame, f"{name}.weights", weights, count, WHOLE)[0]
     if radii is not None:
-        radii = states.new_tensor(radii) if isinstance(radii, Real) else radii
-        require_float(f"{name}.radii", radii, "(..., m)", 0)
+        given: Any = states.new_tensor(radii) if isinstance(radii, Real) else radii
+        require_float(f"{name}.radii", given, "(..., m)", 0)
         radii = frame.flatten(
-            f"{name}.radii", radii if radii.ndim else radii.expand(count), (count,)
+            f"{name}.radii", given if given.ndim else given.expand(count), (count,)
         )
         frame.require(f"{name}.radii", radii >= 0, radii, "be at least 0")
     bound = disturbance_bound(f"{name}.disturbance", population.disturbance)

@@ -2,8 +2,9 @@
 
 Each round evaluates the barriers at the next state, and projects onto their linearisation there,
 aiming a little beyond it. If that is slow or fails, the agents at fault brake, and at last the
-rounds start again from everyone braking. Autograd records it all, so gradients are those of the control that
-is returned. Swarms advance together, and masks keep each one's path what it would be alone.
+rounds start again from everyone braking. Autograd records it all, so gradients are those of the
+control that is returned. Swarms advance together, and masks keep each one's path what it would be
+alone.
 """
 
 import numpy as np
@@ -43,7 +44,7 @@ def filter_step(
     first = check.begin(*solver.admit(nominal, check.weights))
     if not first.misses.any():
         return check.best
-    descent = _Descent(check, solver, first, nominal, first.misses.any(1))
+    descent = _Descent(check, solver, first, nominal, first.misses.sum(1) > 0)
     if any(probe.brakes for probe in first.probes):
         descent.run(_ROUNDS_BEFORE_BRAKING)
         _brake_locally(check, solver)

@@ -1,10 +1,9 @@
 """The layer: inputs → constraint rows → projection → step check → result."""
 
-import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -31,6 +30,7 @@ from .dynamics import Dynamics
 from .limits import UNBOUNDED, Ball, Box, Limits
 from .population import Others
 from .result import InfeasibleError, InfeasibleWarning, Result, Status
+from .safe_policy import SafePolicy
 from .solvers.base import Solver
 from .solvers.conic import ConicSolver, Constraints
 from .solvers.dual import DualSolver
@@ -160,7 +160,7 @@ class MFCBFLayer(nn.Module):
         self.limits._check(*q.shape[-2:])
         return self._solver.clip(q if q.dtype == torch.float64 else q.float())
 
-    def wrap(self, policy: Callable[..., Tensor]) -> "SafePolicy":
+    def wrap(self, policy: Callable[..., Tensor]) -> SafePolicy:
         """A module that filters `policy(s, x)`; call it as `safe_policy(s, x, others)`."""
         return SafePolicy(policy, self)
 
@@ -170,10 +170,13 @@ class MFCBFLayer(nn.Module):
             text += f", disturbance={summary(self._setting.disturbance)}"
         return f"{text}, on_infeasible={self.on_infeasible!r}"
 
+    def _barriers(self) -> list[Barrier]:
+        return cast(list[Barrier], list(self.barriers))
+
     def _solve(self, s: Any, x: Any, q: Any, others: Others, weights: Any) -> Result:
         _inputs.require_float("q", q, "(..., n, m)", 2)
         frame = _inputs.frame_of(x, q)
-        barriers, solver = list(self.barriers), self._solver
+        barriers, solver = self._barriers(), self._solver
         agents, controls = q.shape[-2:]
         with _full_precision(x):
             self.dynamics._check_shapes(
@@ -189,7 +192,7 @@ class MFCBFLayer(nn.Module):
         return self._result(frame, barriers, outcome, broken)
 
     def _barrier_values(self, s: Any, x: Any, others: Others, weights: Any) -> Tensor:
-        frame, barriers = _inputs.frame_of(x), list(self.barriers)
+        frame, barriers = _inputs.frame_of(x), self._barriers()
         self.dynamics._check_states(x)
         with _full_precision(x):
             scenes = self._scenes(frame, barriers, s, x, others, weights)
@@ -264,53 +267,6 @@ class MFCBFLayer(nn.Module):
             # The text stays the same from call to call, so that Python shows and stores it once.
             message = f"{found}; result.status says where. {advice}"
             warnings.warn(message, InfeasibleWarning, stacklevel=5)
-
-
-class SafePolicy(nn.Module):
-    """A policy behind a layer, as `MFCBFLayer.wrap` returns it.
-
-    The policy is called as `policy(s, x)`. It also gets `others` and `weights` if it has
-    parameters of those names, and any further keywords of the call.
-    """
-
-    def __init__(self, policy: Callable[..., Tensor], layer: MFCBFLayer) -> None:
-        super().__init__()
-        if not callable(policy):
-            raise TypeError(f"policy must be a function or module of (s, x), got {policy!r}")
-        self.policy, self.layer = policy, layer
-        signature = inspect.signature(policy.forward if isinstance(policy, nn.Module) else policy)
-        self._sees = tuple(name for name in ("others", "weights") if name in signature.parameters)
-
-    def forward(
-        self,
-        s: Tensor | float,
-        x: Tensor,
-        others: Others = None,
-        *,
-        weights: Tensor | None = None,
-        **policy_inputs: Any,
-    ) -> Tensor:
-        """The safe control, (..., n, m)."""
-        return self.solve(s, x, others, weights=weights, **policy_inputs).control
-
-    def solve(
-        self,
-        s: Tensor | float,
-        x: Tensor,
-        others: Others = None,
-        *,
-        weights: Tensor | None = None,
-        **policy_inputs: Any,
-    ) -> Result:
-        """The safe control with its evidence."""
-        nominal = self._nominal(s, x, others, weights, policy_inputs)
-        return self.layer.solve(s, x, nominal, others, weights=weights)
-
-    def _nominal(
-        self, s: Any, x: Tensor, others: Others, weights: Tensor | None, inputs: dict[str, Any]
-    ) -> Tensor:
-        known = {"others": others, "weights": weights}
-        return self.policy(s, x, **{name: known[name] for name in self._sees}, **inputs)
 
 
 def _make_solver(name: str, setting: Setting, constraints: Constraints | None) -> Solver:

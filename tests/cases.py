@@ -142,7 +142,7 @@ def make_case(
 
 
 def binding_case(name, dynamics, limits, solver, dt=0.1, swarms=1, dtype=torch.float64):
-    """The first seeded case whose nominal control the layer has to correct clearly, with its result."""
+    """The first seeded case whose control the layer clearly corrects, with its result."""
     for seed in range(40):
         case = make_case([name], dynamics, limits, solver, seed, swarms, dtype=dtype, dt=dt)
         for sign in (1, -1):

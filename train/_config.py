@@ -18,6 +18,9 @@ MODES = {
     "unfiltered": ("off", "through"),
     "penalty": ("off", "off"),
 }
+OBJECTIVES = (
+    "cost", "min_barrier", "violations", "infeasible_steps", "active_fraction", "arrived_fraction",
+)  # fmt: skip
 _GROUPS = ("task", "policy", "dynamics", "barrier", "layer", "cost", "trainer")
 # These belong to one invocation, so a checkpoint neither stores nor restores them.
 UNSAVED = ("checkpoint", "trust_checkpoint", "logger")
@@ -48,9 +51,6 @@ _RULES: dict[str, Any] = {
     "evaluation.swarms": positive_integer,
     "evaluation.seed": _seed,
 }
-OBJECTIVES = (
-    "cost", "min_barrier", "violations", "infeasible_steps", "active_fraction", "arrived_fraction",
-)  # fmt: skip
 
 
 def resolve(composed: DictConfig, overrides: list[str]) -> tuple[Config, dict[str, Any] | None]:

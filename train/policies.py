@@ -116,7 +116,7 @@ class StraightPolicy(nn.Module):
     def forward(
         self, s: Tensor | float, x: Tensor, targets: Tensor, detour: Tensor | float = 0.0
     ) -> Tensor:
-        """`detour` (..., n, p) is added to the velocity that it aims for, and fades out at the end."""
+        """`detour` (..., n, p) is added to the wanted velocity, and fades out at the end."""
         dynamics, positions = self.dynamics, x[..., : targets.shape[-1]]
         goals = targets if self.personal or targets.shape[-2] == 1 else _assign(positions, targets)
         left = (self.deadline - torch.as_tensor(s).to(x))[..., None, None]

@@ -40,7 +40,8 @@ class Programme:
         self.limits, self.extra = limits, extra
         shape, count = (agents, controls), max(count, 1)
         change, slack = cp.Variable(shape), cp.Variable(count)
-        shapes = {"root": shape, "rows": (count, agents * controls), "rise": count, "give": count}
+        shapes: dict[str, Any] = {"root": shape, "rows": (count, agents * controls)}
+        shapes |= {"rise": count, "give": count}
         boxed = isinstance(limits, Box) and np.isfinite([limits.low, limits.high]).any()
         if boxed:
             shapes |= {"low": shape, "high": shape}

@@ -114,7 +114,7 @@ class ConicSolver(Solver):
 
         mask = torch.from_numpy(used)
         norms = squares[mask].sqrt()
-        programme = self._programme(*nominal.shape, int(used.sum()))
+        programme = self._programme(len(nominal), nominal.shape[1], int(used.sum()))
         found = programme.solve(
             nominal,
             weights,
@@ -133,14 +133,16 @@ class ConicSolver(Solver):
         sides = (side.expand_as(like)[present] for side in box._tensors(like))
         return tuple(side.to("cpu", torch.float64) for side in sides)
 
-    def _programme(self, *sizes: int) -> Any:
+    def _programme(self, agents: int, controls: int, count: int) -> Any:
         from ._programme import Programme
 
+        sizes = (agents, controls, count)
         programme = self._programmes.pop(sizes, None)
-        self._programmes[sizes] = programme or Programme(*sizes, self.limits, self.constraints)
+        programme = programme or Programme(*sizes, self.limits, self.constraints)
+        self._programmes[sizes] = programme
         for oldest in list(self._programmes)[:-_CACHED_PROGRAMMES]:
             self._programmes.pop(oldest, None)
-        return self._programmes[sizes]
+        return programme
 
     def _holds(self, control: Tensor) -> bool:
         if self.constraints is None:

@@ -19,6 +19,7 @@ MEANINGS = {
     "infeasible_steps": "steps where no control met every constraint",
     "active_fraction": "share of steps where the filter acted",
     "arrived_fraction": "share of agents that arrived",
+    "collisions": "steps with a distance below what a barrier requires",
     "closest_pair": "least distance between two agents",
     "closest_other": "least distance from an agent to any of the others",
     "swarms": "swarms evaluated",
