@@ -13,11 +13,11 @@ torch.manual_seed(0)
 stations = torch.cartesian_prod(torch.linspace(-3, 3, 25), torch.linspace(-1.4, 1.4, 12))
 stations += 0.04 * torch.randn_like(stations)
 sharks = mf.Population(
-    torch.tensor([[-4.8, -1.2], [4.8, 0.3]]), torch.tensor([[1.0, 0.1], [-1, 0.1]])
+    torch.tensor([[-4.6, -1.2], [4.6, 0.3]]), torch.tensor([[1.0, 0.1], [-1, 0.1]])
 )
 layer = mf.MFCBFLayer(mf.DoubleIntegrator(2), [mf.Clearance(0.4)], mf.Box(-3, 3), dt=0.08)
 x = torch.cat([stations, torch.zeros_like(stations)], 1)
-path = mf.rollout(layer, lambda s, x: 4 * (stations - x[:, :2] - x[:, 2:]), x, 120, sharks)
+path = mf.rollout(layer, lambda s, x: 4 * (stations - x[:, :2] - x[:, 2:]), x, 112, sharks)
 
 places = sharks.states + path.times.view(-1, 1, 1) * sharks.rates
 playback = Playback(

@@ -1,6 +1,5 @@
 """Shared ground of the Numba loops. Import it on use: Numba is slow to load."""
 
-import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -46,9 +45,8 @@ registers: Any = _registers
 
 def as_array(tensor: torch.Tensor, dtype: Any = None) -> np.ndarray:
     """The tensor's numbers in the one layout that the loops are compiled for."""
-    return np.ascontiguousarray(
-        (tensor.detach() if tensor.requires_grad else tensor).numpy(), dtype
-    )
+    array = tensor.detach().numpy() if tensor.requires_grad else tensor.numpy()
+    return np.ascontiguousarray(array, dtype)
 
 
 def thread_count(work: int) -> int:
@@ -72,24 +70,17 @@ def run_shares(loop: Callable[..., Any], threads: int, *arguments: Any) -> None:
             share.result()
 
 
-def dot(left: torch.Tensor, right: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """`Shards.dot` in one pass, without the temporaries and overhead of several operations."""
-    rows, values = as_array(left), as_array(right)
-    total, size = _dot_rows(
-        rows.reshape(len(rows), -1), values.reshape(len(rows), -1), math.prod(rows.shape[1:-2])
-    )
-    return total.reshape(rows.shape[:-2]), size.reshape(rows.shape[:-2])
-
-
 @compiled
-def _dot_rows(rows: Any, values: Any, count: int) -> Any:
-    swarms, width = values.shape
-    totals, sizes = np.empty((swarms, count)), np.empty((swarms, count))
-    for swarm in range(swarms):
-        for k in range(count):
-            row, total, size = rows[swarm, k * width :], 0.0, 0.0
-            for j in range(width):
-                term = np.float64(row[j]) * values[swarm, j]
-                total, size = total + term, size + abs(term)
-            totals[swarm, k], sizes[swarm, k] = total, size
+def dot(rows: Any, values: Any) -> Any:
+    """`Shards.dot` in one pass, without the temporaries and overhead of several operations."""
+    flat_rows, flat_values = rows.ravel(), values.ravel()
+    totals, sizes = np.empty(rows.shape[:-2]), np.empty(rows.shape[:-2])
+    width, count = values.size // len(values), totals.size // len(values)
+    for index in range(totals.size):
+        row, value = flat_rows[index * width :], flat_values[index // count * width :]
+        total = size = 0.0
+        for j in range(width):
+            term = np.float64(row[j]) * value[j]
+            total, size = total + term, size + abs(term)
+        totals.flat[index], sizes.flat[index] = total, size
     return totals, sizes

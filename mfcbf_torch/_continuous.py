@@ -30,8 +30,10 @@ def filter_continuously(
 
     control, changed = solver.admit(nominal, weights)
     slack, size = check(control)
-    multipliers, unmet = np.zeros(slack.shape), slack.max(1) > 0
-    changed, soft = changed | unmet, np.array([barrier.soft for barrier in barriers])
+    soft = np.array([barrier.soft for barrier in barriers])
+    every = soft | True
+    multipliers, unmet = np.zeros(slack.shape), (slack > 0) @ every
+    changed = changed | unmet
     # Aim past the bound by the errors of the check and of the solver. The size of the terms at
     # the solution is not known in advance, so the aim is widened once if it proves too small.
     for widening in (2, 8):
@@ -39,9 +41,11 @@ def filter_continuously(
             break
         error = rounding * (rise_size + size) + solver.tolerance * (size + np.abs(rise))
         problem = Problem(nominal, weights, rows, from_host(widening * error, rises) - rises)
-        solution = solver.project(problem, unmet[:, None].repeat(len(soft), 1), soft)
+        solution = solver.project(problem, unmet[:, None] & every, soft)
         control = choose(unmet, solution.control, control)
         multipliers = np.where(unmet[:, None], solution.multipliers, multipliers)
         slack, size = check(control)
+        if not np.count_nonzero(slack > 0):
+            break
         unmet = unmet & ((slack > 0) & (solution.met[:, None] | ~soft)).any(1)
     return Outcome(control, values, multipliers, np.maximum(slack, 0), changed)

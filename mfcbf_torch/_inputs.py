@@ -171,9 +171,8 @@ def _read_population(frame: Frame, name: str, population: Any) -> Population:
     if radii is not None:
         given: Any = states.new_tensor(radii) if isinstance(radii, Real) else radii
         require_float(f"{name}.radii", given, "(..., m)", 0)
-        radii = frame.flatten(
-            f"{name}.radii", given if given.ndim else given.expand(count), (count,)
-        )
+        given = given if given.ndim else given.expand(count)
+        radii = frame.flatten(f"{name}.radii", given, (count,))
         frame.require(f"{name}.radii", radii >= 0, radii, "be at least 0")
     bound = disturbance_bound(f"{name}.disturbance", population.disturbance)
     if bound is not None:

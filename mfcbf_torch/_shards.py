@@ -33,7 +33,8 @@ class Shards:
         `left` is (B, ..., n, d) and `right` (B, n, d); the sums are (B, ...).
         """
         if runs_fused(left) and not self.active:
-            return compiled_module("_compiled").dot(left, right)
+            loops = compiled_module("_compiled")
+            return loops.dot(loops.as_array(left), loops.as_array(right))
         terms = (left.movedim(0, -3) * right).detach()
         sums = torch.stack(
             [part.sum((-2, -1), dtype=torch.float64) for part in (terms, terms.abs())]

@@ -176,17 +176,16 @@ class MFCBFLayer(nn.Module):
     def _solve(self, s: Any, x: Any, q: Any, others: Others, weights: Any) -> Result:
         _inputs.require_float("q", q, "(..., n, m)", 2)
         frame = _inputs.frame_of(x, q)
-        barriers, solver = self._barriers(), self._solver
+        barriers, solver, setting = self._barriers(), self._solver, self._setting
+        x = x if x.dtype == frame.dtype else x.to(frame.dtype)
         agents, controls = q.shape[-2:]
         with _full_precision(x):
-            self.dynamics._check_shapes(
-                0.0, x if x.dtype == frame.dtype else x.to(frame.dtype), q, "q"
-            )
-            self.limits._check(agents, controls)
+            setting.dynamics._check_shapes(0.0, x, q, "q")
+            setting.limits._check(agents, controls)
             solver.check(agents, controls, len(barriers))
             nominal = frame.flatten("q", q, (agents, controls))
             scenes = self._scenes(frame, barriers, s, x, others, weights)
-            apply_filter = filter_continuously if self.dt is None else filter_step
+            apply_filter = filter_continuously if setting.dt is None else filter_step
             outcome = apply_filter(barriers, scenes, nominal, solver)
         broken = solver.breaks_constraints(outcome.control, scenes[0].weights)
         return self._result(frame, barriers, outcome, broken)
@@ -214,10 +213,8 @@ class MFCBFLayer(nn.Module):
         time = _inputs.read_time(frame, s)
         states = frame.flatten("x", x, tuple(x.shape[-2:]))
         masses = _inputs.read_weights(frame, weights, x.shape[-2], setting.shards)
-        scenes = []
-        for barrier, population in zip(
-            barriers, _inputs.read_others(frame, others, barriers), strict=True
-        ):
+        scenes, populations = [], _inputs.read_others(frame, others, barriers)
+        for barrier, population in zip(barriers, populations, strict=True):
             scene = Scene(time, states, masses, population, self._settings.get(barrier, setting))
             barrier._check_scene(scene)
             if barrier not in self._settings:

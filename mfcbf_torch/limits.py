@@ -63,7 +63,8 @@ class Box(Limits):
 
     def _project(self, controls: Tensor) -> Tensor:
         if self.low.ndim == 0 and not self._has_fixed:
-            return controls.clamp(*(side.item() for side in self._bounds[controls.dtype]))
+            lowest, highest = self._bounds[controls.dtype]
+            return controls.clamp(lowest.item(), highest.item())
         low, high = self._tensors(controls)
         projected = controls.clamp(low, high)
         return torch.where(low == high, low, projected) if self._has_fixed else projected

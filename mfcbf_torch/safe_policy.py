@@ -1,7 +1,7 @@
 """A policy and its filter as one module."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
@@ -25,8 +25,8 @@ class SafePolicy(nn.Module):
         if not callable(policy):
             raise TypeError(f"policy must be a function or module of (s, x), got {policy!r}")
         self.policy, self.layer = policy, layer
-        signature = inspect.signature(policy.forward if isinstance(policy, nn.Module) else policy)
-        self._sees = tuple(name for name in ("others", "weights") if name in signature.parameters)
+        named = _parameter_names(policy)
+        self._sees = tuple(name for name in ("others", "weights") if name in named)
 
     def forward(
         self,
@@ -58,3 +58,11 @@ class SafePolicy(nn.Module):
     ) -> Tensor:
         known = {"others": others, "weights": weights}
         return self.policy(s, x, **{name: known[name] for name in self._sees}, **inputs)
+
+
+def _parameter_names(policy: Any) -> Collection[str]:
+    original = getattr(policy, "_orig_mod", policy)  # behind torch.compile
+    try:
+        return inspect.signature(getattr(original, "forward", original)).parameters
+    except ValueError:  # code that is not Python has no signature
+        return ()

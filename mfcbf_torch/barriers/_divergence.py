@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 
+import numpy as np
 from torch import Tensor, nn
 
 from .._checks import one_of
@@ -55,7 +56,8 @@ class DivergenceBarrier(BuiltIn):
                 f'{self._get_name()}(on="state"), got {states.shape[-1]}. To compare positions '
                 'alone, use on="position"'
             )
-        if not to_host(scene.others_weights).any(1).all():
+        weights = to_host(scene.others_weights)
+        if not (0 < weights.size == np.count_nonzero(weights) or weights.any(1).all()):
             raise ValueError(
                 f"others.weights must have a positive entry for {self._get_name()} in every "
                 "swarm, got a population that is empty or all zero"

@@ -104,12 +104,13 @@ class Barrier(nn.Module, ABC):
         """The paper's condition dH/ds ≥ −α(H), under the worst disturbance."""
         reported, slopes = self._continuous_slopes(scene)
         dynamics, shards = scene.setting.dynamics, scene.setting.shards
-        drift, allowed = dynamics.drift(scene.s, scene.x), self.alpha(slopes.value)
+        drift, alpha = dynamics.drift(scene.s, scene.x), self.alpha
+        allowed = alpha.forward(slopes.value)
         rise = _rate(scene, slopes, drift) + allowed
         if (bounds := scene.disturbances) is not None:
             rise = rise - first_order(scene, slopes, *map(scene.x.new_tensor, bounds))
         size = shards.dot(slopes.on_swarm, drift)[1] + np.abs(to_host(allowed))
-        size += self.alpha.initial_rate * self.scale
+        size += alpha.initial_rate * self.scale
         row = dynamics._rate_slope(scene.s, scene.x, slopes.on_swarm)
         return Tangent(reported, row, rise, size)
 

@@ -170,3 +170,14 @@ def test_neighbour_search_finds_exactly_the_overlaps(seed):
     assert (
         sorted(np.sort(overlapping_balls(centres, radii, groups).T).tolist()) == expected.tolist()
     )
+
+
+def test_each_agent_brakes_within_its_own_limits(solver):
+    strength = torch.tensor([[0.5], [4.0]])
+    limits = mf.Box(-strength, strength)
+    layer = mf.MFCBFLayer(
+        mf.DoubleIntegrator(2), [mf.Geofence(-2, 2)], limits, dt=0.1, solver=solver
+    )
+    path = mf.rollout(layer, lambda s, x: 9 + 0 * x[:, :2], torch.zeros(2, 4), 70)
+    assert path.safe.all() and (path.controls.abs() <= strength).all()
+    assert 1.9 < path.states[-1, :, :2].min() <= path.states[..., :2].max() <= 2

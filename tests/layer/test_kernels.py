@@ -138,3 +138,13 @@ def test_python_threads_may_share_a_kernel(two_threads):
         assert_close(
             list(pool.map(kernel.squared_mmd, swarms)), list(map(kernel.squared_mmd, swarms))
         )
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_worker_may_use_a_kernel_that_its_parent_has_used(two_threads):
+    kernel, swarms = mf.GaussianKernel(1.0), list(torch.randn(2, 700, 2))
+    expected = list(map(kernel.squared_mmd, swarms))
+    loader = torch.utils.data.DataLoader(
+        swarms, batch_size=None, num_workers=1, collate_fn=kernel.squared_mmd, timeout=60
+    )
+    assert_close(list(loader), expected)

@@ -157,6 +157,19 @@ def test_a_wrapped_policy_gets_what_it_asks_for():
     assert_close(control, torch.full((2, 2), 0.2))
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_compiled_policy_still_sees_the_others():
+    class Follow(torch.nn.Module):
+        def forward(self, s, x, others=None):
+            return 0 * x if others is None else others.states - x
+
+    policy = learned_layer("dual", 1.0).wrap(torch.compile(Follow(), backend="eager"))
+    assert_close(
+        policy(0.0, torch.zeros(1, 2), mf.Population(torch.full((1, 2), 0.1))),
+        torch.full((1, 2), 0.1),
+    )
+
+
 def test_nothing_accumulates_over_calls_of_changing_size(solver):
     layer, leader = learned_layer(solver, 1.0), mf.Population(torch.zeros(1, 2))
 

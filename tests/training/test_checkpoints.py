@@ -112,8 +112,8 @@ def test_one_call_gives_a_safe_policy(trained):
     assert torch.equal(state, torch.get_rng_state())
     weights = saved(trained)["state_dict"]["experiment.policy.head.network.0.weight"]
     assert torch.equal(policy.policy.head.network[0].weight, weights)
-    x = torch.tensor([[-0.1, 0, 0, 0], [0.1, 0, 0, 0]])
-    assert policy.solve(0.0, x, targets=-50 * x[:, :2]).status == mf.Status.CORRECTED
+    x = torch.tensor([[-0.06, 0, 0, 0], [0.06, 0, 0, 0]])
+    assert policy.solve(5.0, x, targets=-9 * x[:, :2]).status == mf.Status.CORRECTED
 
 
 def test_a_checkpoint_of_format_1_still_loads():

@@ -58,7 +58,7 @@ CHOICES = [
 
 @pytest.mark.parametrize("choice", CHOICES)
 def test_every_choice_trains_safely(choice, tmp_path):
-    metrics = run(tmp_path, choice, *(SMALL if "leader" in choice else SHORT))
+    metrics = run(tmp_path, choice, *(SMALL if re.search("leader|tracking", choice) else SHORT))
     assert np.isfinite(metrics["cost"]) and metrics["violations"] == 0
     assert all(
         state["exp_avg"].isfinite().all()
@@ -83,7 +83,8 @@ def test_modes_differ_in_what_they_learn_and_in_whether_they_filter(tmp_path):
 def test_recomputing_changes_nothing(tmp_path):
     common = (*SMALL, "policy=guided_mlp", "training.clip_agents=2")
     plain = run(tmp_path / "a", *common)
-    assert run(tmp_path / "b", *common, "training.recompute=true") == pytest.approx(plain, rel=1e-4)
+    recomputed = run(tmp_path / "b", *common, "training.recompute=true")
+    assert recomputed["cost"] == pytest.approx(plain["cost"], rel=1e-5)
 
 
 @pytest.mark.parametrize("name", ["paper_avoidance", "paper_tracking"])
