@@ -23,6 +23,7 @@ training:
   correction_penalty: 0.0 # on the squared distance between nominal and applied control
   barrier_penalty: 100.0 # on H below zero, with mode=penalty
   clip_agents: null # at each step, limit an agent's gradient to this many times the median
+  clip_growth: null # limit a swarm's gradient to this many times that of the step after
   recompute: false # gradient checkpointing, for long horizons
   save_every: 10
 

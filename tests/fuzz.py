@@ -12,7 +12,7 @@ import torch
 
 import mfcbf_torch as mf
 
-SWARMS = 4  # cases that share one layer and one call
+SWARMS = 10  # cases that share one layer and one call
 
 
 def run(seed):

@@ -31,6 +31,11 @@ def _seed(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be an integer of at least 0, got {value!r}")
 
 
+def _optional_number(name: str, value: Any) -> None:
+    if value is not None:
+        positive_number(name, value)
+
+
 def _flag(name: str, value: Any) -> None:
     instance_of(name, value, bool, "true")
 
@@ -45,7 +50,8 @@ _RULES: dict[str, Any] = {
     "training.decay_steps": positive_integer,
     "training.correction_penalty": checked_weight,
     "training.barrier_penalty": checked_weight,
-    "training.clip_agents": lambda name, value: value is None or positive_number(name, value),
+    "training.clip_agents": _optional_number,
+    "training.clip_growth": _optional_number,
     "training.recompute": _flag,
     "training.save_every": positive_integer,
     "evaluation.swarms": positive_integer,

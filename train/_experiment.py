@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import torch
@@ -14,6 +13,7 @@ from torch import Tensor, nn
 from mfcbf_torch import MFCBFLayer, Trajectory, rollout
 from mfcbf_torch.population import Others
 
+from ._clipping import Clipping
 from ._episodes import others_at
 from .tasks.base import Episode, Task
 
@@ -62,7 +62,11 @@ class Experiment(nn.Module):
         return next(self.parameters(), torch.empty(0))
 
     def fly(
-        self, episode: Episode, filter: str, recompute: bool = False, clip: float | None = None
+        self,
+        episode: Episode,
+        filter: str,
+        recompute: bool = False,
+        clipping: Clipping | None = None,
     ) -> Trajectory:
         dt, call = self.task.dt, getattr(self.policy, "forward", self.policy)
         wanted = inspect.signature(call).parameters
@@ -70,9 +74,8 @@ class Experiment(nn.Module):
         def policy(s: float, x: Tensor, others: Others) -> Tensor:
             known = {"others": others, "targets": episode.targets}
             nominal = self.policy(s, x, **{key: known[key] for key in known if key in wanted})
-            for tensor in (x, nominal):
-                if clip is not None and tensor.requires_grad:
-                    tensor.register_hook(partial(_clip_agents, clip))
+            if clipping is not None:
+                clipping.watch(x, nominal)
             return nominal
 
         return rollout(
@@ -96,17 +99,6 @@ class Experiment(nn.Module):
                     f"({len(episode.starts)},), got {tuple(values.shape)}"
                 )
         return terms
-
-
-def _clip_agents(factor: float, gradient: Tensor) -> Tensor:
-    """Limit each agent's gradient (B, n, ·) to `factor` times the median of its swarm.
-
-    Agents that jostle are chaotic. Their true gradients grow severalfold with each step back in
-    time, and would drown what the rest of the swarm has to say.
-    """
-    sizes = gradient.norm(dim=-1, keepdim=True)
-    limit = factor * sizes.median(-2, keepdim=True).values
-    return torch.where((sizes > limit) & (limit > 0), gradient * limit / sizes, gradient)
 
 
 def build(key: str, node: Any, **offered: Any) -> Any:

@@ -17,6 +17,7 @@ from mfcbf_torch import InfeasibleError
 from mfcbf_torch._checks import one_of, positive_integer
 
 from . import _checkpoints, _episodes
+from ._clipping import Clipping
 from ._config import MODES, UNSAVED
 from ._experiment import Experiment, RunError, blamed_on, build
 
@@ -82,9 +83,8 @@ class SwarmModule(LightningModule):
         episode = _episodes.draw(experiment.task, experiment.layer, settings["swarms"], seed)
         episode = _episodes.converted(episode, experiment.like)
 
-        path = experiment.fly(
-            episode, MODES[mode][0], settings["recompute"], settings["clip_agents"]
-        )
+        clipping = Clipping(settings["clip_agents"], settings["clip_growth"])
+        path = experiment.fly(episode, MODES[mode][0], settings["recompute"], clipping)
         terms = experiment.cost_terms(path, episode)
         if weight := settings["correction_penalty"]:
             applied = path.controls.detach() if mode == "detached" else path.controls

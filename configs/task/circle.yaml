@@ -18,6 +18,7 @@ training:
   lr: 0.003
   decay_steps: 60
   clip_agents: 2.0
+  clip_growth: 1.1
 
 trainer:
   max_steps: 60

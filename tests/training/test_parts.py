@@ -11,7 +11,8 @@ from torch.testing import assert_close
 
 import mfcbf_torch as mf
 from mfcbf_train import CircleTask, MLPPolicy, SwarmPolicy, _config, _episodes, _evaluation
-from mfcbf_train._experiment import Experiment, _clip_agents
+from mfcbf_train._clipping import Clipping
+from mfcbf_train._experiment import Experiment
 
 
 def experiment_of(*overrides):
@@ -95,7 +96,27 @@ def test_metrics_follow_from_the_trajectory():
     assert {name: metrics[name] for name in expected} == pytest.approx(expected, rel=1e-4)
 
 
+def clipped(clipping, *gradients):
+    """What is left of gradients that arrive at states in this order."""
+    states = [torch.zeros_like(gradient, requires_grad=True) for gradient in gradients]
+    for state, gradient in zip(states, gradients, strict=True):
+        clipping.watch(state, torch.zeros(()))
+        state.backward(gradient)
+    return [state.grad for state in states]
+
+
 def test_clipping_limits_only_the_outliers():
     gradient = torch.tensor([[[1.0, 0], [0, 2], [3e6, 4e6]], [[0, 0], [0, 0], [0, 9]]])
     expected = torch.tensor([[[1.0, 0], [0, 2], [2.4, 3.2]], [[0, 0], [0, 0], [0, 9]]])
-    assert_close(_clip_agents(2.0, gradient), expected)
+    assert_close(clipped(Clipping(2.0, None), gradient), [expected])
+
+
+def test_clipping_keeps_a_jammed_swarm_from_overflowing():
+    jammed = torch.full((1, 3, 1), 1e18)
+    assert_close(clipped(Clipping(2.0, None), jammed), [jammed / 1e12])
+
+
+def test_clipping_limits_growth_from_step_to_step():
+    gradients = torch.tensor([0.0, 1, 50, 900, 2]).view(5, 1, 1, 1)
+    left = clipped(Clipping(None, 1.5), *gradients)
+    assert [gradient.item() for gradient in left] == pytest.approx([0, 1, 1.5, 2.25, 2])
