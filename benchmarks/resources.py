@@ -86,6 +86,7 @@ def rows() -> Iterator[tuple[str, str]]:
             f"step of 200 agents, {words}: median, 99th percentile",
             ", ".join(map(duration, times)),
         )
+    yield "pairs per second, exact sums", arithmetic()
     with tempfile.TemporaryDirectory() as cache:
         for words in ("compiling", "from the cache on disk"):
             yield f"first call, {words}", in_new_process("first_call()", NUMBA_CACHE_DIR=cache)
@@ -96,4 +97,3 @@ def rows() -> Iterator[tuple[str, str]]:
             f"memory growth over 10,000 calls with changing n, {solver}",
             in_new_process(f"growth({solver!r}, 10_000)"),
         )
-    yield "pairs per second, exact sums", arithmetic()

@@ -32,8 +32,9 @@ def compare(
 
     ours()
     times = race({name: partial(keep, name, f) for name, f in {"ours": ours, **others}.items()})
+    expected = np.asarray(answers["ours"])
     for name in others:
-        gap = np.abs(np.asarray(answers[name]) - np.asarray(answers["ours"])).max()
+        gap = np.abs(np.asarray(answers[name]) - expected).max() / np.abs(expected).max()
         difference = f"{gap:.0e}" if same else "–"
         ratio = f"{times[name] / times['ours']:,.1f}×"
         yield work, duration(times["ours"]), name, duration(times[name]), ratio, difference

@@ -12,13 +12,15 @@ import torch
 
 import mfcbf_torch as mf
 
-SWARMS = 10  # cases that share one layer and one call
+SWARMS = 20  # cases that share one layer and one call
 
 
 def run(seed):
     """Counts of the statuses, and of faults, among one seed's cases."""
     rng = np.random.default_rng(seed)
     name, dynamics, limits, solver = cases.COMBINATIONS[rng.integers(len(cases.COMBINATIONS))]
+    if limits != "polytope" and rng.random() < 0.8:
+        solver = "dual"  # it is far faster, which buys more cases
     names = [name, *map(str, rng.choice(cases.BARRIERS, rng.choice(3, p=[0.7, 0.2, 0.1])))]
     dtype = [torch.float32, torch.float64][rng.integers(2)]
     agents, dt = int(rng.integers(1, 13)), float(10 ** rng.uniform(-2, -0.6))

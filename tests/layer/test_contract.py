@@ -67,9 +67,9 @@ def test_contract_in_continuous_time(name, dynamics, solver):
     check_contract(name, dynamics, "box", solver, dt=None)
 
 
-@pytest.mark.parametrize("first", range(0, 100, 25))
+@pytest.mark.parametrize("first", range(0, 60, 15))
 def test_random_cases_keep_the_promise(first):
-    counts = [fuzz.run(seed) for seed in range(first, first + 25)]
+    counts = [fuzz.run(seed) for seed in range(first, first + 15)]
     assert sum(count["broken"] + count["outside_limits"] for count in counts) == 0
     assert sum(count["CORRECTED"] for count in counts) > 20
 

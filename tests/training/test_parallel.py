@@ -6,7 +6,6 @@ from unittest import mock
 
 import pytest
 import torch
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from runs import SMALL, metrics_of, run, saved, shell
 
 from mfcbf_train import _commands
@@ -27,12 +26,12 @@ def test_a_failed_job_does_not_lose_the_others(launcher, tmp_path):
 
 
 def test_jobs_return_the_objective_and_keep_nothing_alive(tmp_path, monkeypatch):
-    returned, sweep = [], BasicSweeper.sweep
+    returned, job = [], _commands.train_job
 
-    def record(self, arguments):
-        returned.extend(job.return_value for job in sweep(self, arguments)[0])
+    def recorded(config):
+        returned.append(job(config))
 
-    monkeypatch.setattr("hydra._internal.core_plugins.basic_sweeper.BasicSweeper.sweep", record)
+    monkeypatch.setattr(_commands, "train_job", recorded)
     arguments = [
         "train",
         "-m",
