@@ -12,15 +12,16 @@ import torch
 
 import mfcbf_torch as mf
 
-SWARMS = 20  # cases that share one layer and one call
+# Cases that share one layer and one call. cvxpylayers pays for each swarm, so it gets fewer.
+SWARMS = {"dual": 50, "cvxpylayers": 3}
 
 
 def run(seed):
     """Counts of the statuses, and of faults, among one seed's cases."""
     rng = np.random.default_rng(seed)
     name, dynamics, limits, solver = cases.COMBINATIONS[rng.integers(len(cases.COMBINATIONS))]
-    if limits != "polytope" and rng.random() < 0.8:
-        solver = "dual"  # it is far faster, which buys more cases
+    if limits != "polytope" and rng.random() < 0.7:
+        solver = "dual"
     names = [name, *map(str, rng.choice(cases.BARRIERS, rng.choice(3, p=[0.7, 0.2, 0.1])))]
     dtype = [torch.float32, torch.float64][rng.integers(2)]
     agents, dt = int(rng.integers(1, 13)), float(10 ** rng.uniform(-2, -0.6))
@@ -28,7 +29,16 @@ def run(seed):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*can never")
         case = cases.make_case(
-            names, dynamics, limits, solver, seed, SWARMS, agents, dtype, dt, disturbance=bound
+            names,
+            dynamics,
+            limits,
+            solver,
+            seed,
+            SWARMS[solver],
+            agents,
+            dtype,
+            dt,
+            disturbance=bound,
         )
         case = roughen(case, rng, bound)
         result = case.solve()
@@ -38,6 +48,7 @@ def run(seed):
         ]
         broken = cases.broken_promises(case, result, pushes)
     counts = collections.Counter(mf.Status(status).name for status in result.status.tolist())
+    counts[solver] = SWARMS[solver]
     outside = not (
         result.control.isfinite().all() and cases.within_limits(case.layer.limits, result.control)
     )
@@ -82,7 +93,13 @@ if __name__ == "__main__":
     parser.add_argument("--processes", type=int, default=None)
     arguments = parser.parse_args()
     with multiprocessing.get_context("spawn").Pool(arguments.processes) as pool:
-        seeds = range(arguments.cases // SWARMS)
-        total = sum(pool.imap_unordered(run_alone, seeds, 20), collections.Counter())
-    print({name: total[name] for name in (*mf.Status.__members__, "broken", "outside_limits")})
+        total = collections.Counter()
+        for counts in pool.imap(run_alone, range(arguments.cases), 5):
+            total.update(counts, layers=1)
+            if total["layers"] % 100 == 0:
+                print(dict(total), flush=True)
+            if total["dual"] + total["cvxpylayers"] >= arguments.cases:
+                break
+    names = ("layers", *SWARMS, *mf.Status.__members__, "broken", "outside_limits")
+    print({name: total[name] for name in names})
     raise SystemExit(total["broken"] + total["outside_limits"] > 0)

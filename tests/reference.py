@@ -3,7 +3,6 @@
 import cvxpy as cp
 import numpy as np
 from scipy.spatial.distance import cdist, pdist
-from scipy.special import logsumexp
 
 
 def array(tensor):
@@ -69,7 +68,8 @@ def sinkhorn_divergence(x, y, w, v, blur, sweeps=3000):
         cost, g = cdist(x, y, "sqeuclidean") / 2 / blur**2, np.zeros(len(y))
         f = np.zeros(len(x))
         for _ in range(sweeps):
-            new_f, new_g = -logsumexp(g - cost, 1, v), -logsumexp(f - cost.T, 1, w)
+            new_f = -np.logaddexp.reduce(g + np.log(v) - cost, 1)
+            new_g = -np.logaddexp.reduce(f + np.log(w) - cost.T, 1)
             if max(abs(new_f - f).max(), abs(new_g - g).max()) < 1e-13:
                 break
             f, g = (f + new_f) / 2, (g + new_g) / 2
