@@ -196,7 +196,10 @@ def _normalise(
             f"{name} are not differentiated, got a tensor that requires grad; detach it"
         )
     flat = frame.flatten(name, weights, (count,))
-    frame.require(name, flat >= 0, flat, "be at least 0")
+    signs = frame.flatten(name, weights.sign(), (count,))
+    frame.require(name, signs >= 0, flat, "be at least 0")
     peaks = shards.max(flat.amax(1))
     relative = flat / torch.where(peaks > 0, peaks, 1).unsqueeze(1)
-    return relative / shards.sum(relative.sum(1, keepdim=True)).clamp_min(1), peaks
+    shares = relative / shards.sum(relative.sum(1, keepdim=True)).clamp_min(1)
+    # A weight that underflowed to 0 would mark its point absent, and so leave it unprotected.
+    return torch.maximum(shares, signs * torch.finfo(frame.dtype).tiny), peaks

@@ -122,3 +122,14 @@ def test_an_unsafe_start_recovers(barrier, solver, dt):
     assert path.barriers[0] < -0.1 and not path.safe[0]
     assert (path.status == mf.Status.RECOVERING).any()
     assert path.safe[-1] if dt else path.barriers[-1] > -1e-3
+
+
+@pytest.mark.parametrize("whose", ["agent", "obstacle"])
+def test_a_weight_that_underflows_is_still_present(whose, solver):
+    faint = torch.tensor([1.0, 1e-60], dtype=torch.float64)
+    x, q = torch.tensor([[-5.0], [0.0]]), torch.tensor([[0.0], [8.0]])
+    rocks = mf.Population(torch.tensor([[9.0], [1.0]]), weights=None if whose == "agent" else faint)
+    layer = mf.MFCBFLayer(mf.SingleIntegrator(1), [mf.Clearance(0.5)], dt=0.1, solver=solver)
+    result = layer.solve(0.0, x, q, rocks, weights=faint if whose == "agent" else None)
+    assert result.status == mf.Status.CORRECTED
+    assert 0.1 * result.control[1] <= 0.5
