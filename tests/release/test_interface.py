@@ -1,0 +1,74 @@
+"""A program or a command line that was written against the release still works."""
+
+import inspect
+import json
+from importlib.metadata import entry_points
+
+import pytest
+from release import interface
+from release.stored import FOLDER
+
+import mfcbf_torch as mf
+
+NAMES, COMMANDS, DEFAULT, CHOICES = (
+    json.loads((FOLDER / f"{name}.json").read_text("utf-8"))
+    for name in ("names", "commands", "default", "choices")
+)
+# Choice → keys whose values were changed on purpose. The keys themselves must stay.
+RETUNED = {}
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_released_name_keeps_its_interface(name):
+    thing, old = interface.public_names()[name], NAMES[name]
+    new = interface.describe(thing)
+    assert interface.broken_calls(old["call"], new["call"]) == []
+    if "bases" not in old:
+        return
+    assert set(old["bases"]) <= set(new["bases"])
+    # A new abstract method would break every subclass.
+    assert set(new["abstract"]) <= set(old["abstract"])
+    assert new["fields"][: len(old["fields"])] == old["fields"]
+    assert old["members"].items() <= new["members"].items()
+    for method, parameters in old["methods"].items():
+        now = interface.parameters(getattr(thing, method))
+        assert interface.broken_calls(parameters, now) == [], method
+    # A property may become a plain attribute, which only an instance has.
+    if thing is mf.MFCBFLayer:
+        thing = thing(mf.SingleIntegrator(2), [mf.Separation(0.1)], dt=0.1)
+    for attribute in set(old["properties"]) - set(new["fields"]):
+        assert not inspect.isroutine(getattr(thing, attribute))
+
+
+@pytest.mark.parametrize(
+    ("changed", "faults"),
+    [
+        (lambda a, b=1, d=0, *, e=0, c=2, **more: 0, []),
+        (lambda a=0, b=1, c=2: 0, []),
+        (lambda a, *, c=2: 0, ["b is gone"]),
+        (lambda z, b=1, *, c=2: 0, ["a is gone", "z is new and required"]),
+        (lambda a, d=0, b=1, *, c=2: 0, ["b has moved"]),
+        (lambda a, *, b=1, c=2: 0, ["b is now KEYWORD_ONLY"]),
+        (lambda a, b=1, *, c=3: 0, ["c now defaults to 3"]),
+    ],
+)
+def test_additions_pass_and_other_changes_do_not(changed, faults):
+    released = interface.parameters(lambda a, b=1, *, c=2: 0)
+    assert interface.broken_calls(released, interface.parameters(changed)) == faults
+
+
+@pytest.mark.parametrize("choice", CHOICES)
+def test_a_released_choice_keeps_its_keys_and_values(choice):
+    old = {key: value for key, value in DEFAULT.items() if key not in CHOICES[choice]["unset"]}
+    old |= CHOICES[choice]["set"]
+    new = interface.settings(choice)
+    assert old.keys() <= new.keys()
+    assert {key for key in old if new[key] != old[key]} == set(RETUNED.get(choice, ()))
+
+
+def test_the_commands_are_installed_and_keep_their_flags(capsys):
+    scripts = entry_points(group="console_scripts")
+    commands = {name: scripts[name].load() for name in COMMANDS["scripts"]}
+    with pytest.raises(SystemExit, match="0"):
+        commands["mfcbf-table"](["folder", "--metric", "cost", "--help"])
+    assert "--metric METRIC" in capsys.readouterr().out
