@@ -10,6 +10,7 @@ import torch
 
 from mfcbf_train import _checkpoints, _evaluation
 from mfcbf_train._experiment import Experiment
+from mfcbf_train._trust import refuse_foreign_code
 
 from .harness import publish, table
 
@@ -21,7 +22,7 @@ HEADER = (
 
 def cross(checkpoint: Path, tracks: Path) -> tuple[object, ...]:
     saved = _checkpoints.read(checkpoint)
-    _checkpoints.refuse_foreign_code(saved["config"], "it to mfcbf-eval instead")
+    refuse_foreign_code(saved["config"], "it to mfcbf-eval instead")
     saved["config"]["task"].update(num_agents=100, tracks=str(tracks))
     saved["config"]["evaluation"].update(swarms=32)
     experiment = Experiment(saved["config"])

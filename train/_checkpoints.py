@@ -2,16 +2,15 @@
 
 import os
 import pickle
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
 
-import mfcbf_torch
 from mfcbf_torch import SafePolicy
 
-from ._experiment import Config, Experiment, RunError
+from ._experiment import Experiment, RunError
+from ._trust import leaves, refuse_foreign_code
 
 FORMAT_VERSION = 1
 _PREFIX = "experiment."
@@ -72,28 +71,10 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"checkpoint {path} must have format version {FORMAT_VERSION}, got {version}; {advice}"
         )
     # Saved configs are resolved. An interpolation could compute a `_target_` out of our sight.
-    for key, value in _leaves(checkpoint["config"]):
+    for key, value in leaves(checkpoint["config"]):
         if isinstance(value, str) and "${" in value:
             raise RunError(f"checkpoint {path} must hold no interpolation, got {key}={value!r}")
     return checkpoint
-
-
-def refuse_foreign_code(config: Config, remedy: str) -> None:
-    """Allow only this project's public classes, by their exact names."""
-    import mfcbf_train
-
-    own = {
-        f"{package.__name__}.{name}"
-        for package in (mfcbf_torch, mfcbf_train)
-        for name in package.__all__
-        if isinstance(getattr(package, name), type)
-    }
-    for key, value in _leaves(config):
-        if "_target_" in key.split(".") and not (isinstance(value, str) and value in own):
-            raise RunError(
-                f"the checkpoint names code from outside this project, {key}={value!r}. "
-                f"If you trust it, pass {remedy}"
-            )
 
 
 def restore(experiment: Experiment, checkpoint: dict[str, Any]) -> None:
@@ -106,11 +87,3 @@ def restore(experiment: Experiment, checkpoint: dict[str, Any]) -> None:
         raise RunError(
             f"checkpoint does not fit the configured policy and layer: {error}"
         ) from error
-
-
-def _leaves(node: Any, key: str = "") -> Iterator[tuple[str, Any]]:
-    if not isinstance(node, dict | list | tuple):
-        yield key.removeprefix("."), node
-        return
-    for name, child in node.items() if isinstance(node, dict) else enumerate(node):
-        yield from _leaves(child, f"{key}.{name}")

@@ -5,11 +5,10 @@ from typing import Any, cast
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
-from mfcbf_torch._checks import instance_of, one_of, positive_integer, positive_number
-
 from . import _checkpoints
+from ._checks import checked_weight, flag, one_of, positive_integer, positive_number
 from ._experiment import Config, RunError, blamed_on
-from .costs import checked_weight
+from ._trust import refuse_foreign_code
 
 # What the filter does while training, and while evaluating.
 MODES = {
@@ -36,15 +35,11 @@ def _optional_number(name: str, value: Any) -> None:
         positive_number(name, value)
 
 
-def _flag(name: str, value: Any) -> None:
-    instance_of(name, value, bool, "true")
-
-
 _RULES: dict[str, Any] = {
     "seed": _seed,
     "mode": lambda name, value: one_of(name, value, tuple(MODES)),
     "objective": lambda name, value: one_of(name, value, OBJECTIVES),
-    "trust_checkpoint": _flag,
+    "trust_checkpoint": flag,
     "training.swarms": positive_integer,
     "training.lr": positive_number,
     "training.decay_steps": positive_integer,
@@ -52,7 +47,7 @@ _RULES: dict[str, Any] = {
     "training.barrier_penalty": checked_weight,
     "training.clip_agents": _optional_number,
     "training.clip_growth": _optional_number,
-    "training.recompute": _flag,
+    "training.recompute": flag,
     "training.save_every": positive_integer,
     "evaluation.swarms": positive_integer,
     "evaluation.seed": _seed,
@@ -64,11 +59,11 @@ def resolve(composed: DictConfig, overrides: list[str]) -> tuple[Config, dict[st
     checkpoint = None
     with blamed_on("config"):
         config = cast(Config, OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
-        _flag("trust_checkpoint", config["trust_checkpoint"])
+        flag("trust_checkpoint", config["trust_checkpoint"])
     if config["checkpoint"] is not None:
         checkpoint = _checkpoints.read(str(config["checkpoint"]))
         if not config["trust_checkpoint"]:
-            _checkpoints.refuse_foreign_code(checkpoint["config"], "trust_checkpoint=true")
+            refuse_foreign_code(checkpoint["config"], "trust_checkpoint=true")
         config = _overridden(checkpoint["config"], config, overrides)
     _check(config)
     return config, checkpoint

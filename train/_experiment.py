@@ -11,11 +11,10 @@ from hydra.utils import instantiate
 from torch import Tensor, nn
 
 from mfcbf_torch import MFCBFLayer, Trajectory, rollout
-from mfcbf_torch.population import Others
 
 from ._clipping import Clipping
 from ._episodes import others_at
-from .tasks.base import Episode, Task
+from .tasks.base import Episode, Others, Task
 
 Config = dict[str, Any]
 

@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from mfcbf_torch import InfeasibleError
-from mfcbf_torch._checks import one_of, positive_integer
 
 from . import _checkpoints, _episodes
+from ._checks import one_of, positive_integer
 from ._clipping import Clipping
 from ._config import MODES, UNSAVED
 from ._experiment import Experiment, RunError, blamed_on, build

@@ -1,11 +1,10 @@
 """Terms of the mean-field cost ∫ L ds + G. Each maps (trajectory, episode, task) to (B,)."""
 
-import math
-
 from torch import Tensor, nn
 
 from mfcbf_torch import GaussianKernel, Trajectory
 
+from ._checks import checked_weight
 from .tasks.base import Episode, Task
 
 
@@ -62,9 +61,3 @@ def squared_distances(states: Tensor, targets: Tensor, task: Task) -> Tensor:
     """(..., n, g) from each agent to each target that it may take."""
     positions = states[..., None, : targets.shape[-1]]
     return (positions - targets.unsqueeze(-2 if task.personal_targets else -3)).square().sum(-1)
-
-
-def checked_weight(name: str, value: float) -> float:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < math.inf:
-        raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
-    return float(value)

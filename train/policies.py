@@ -8,10 +8,9 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor, nn
 
 from mfcbf_torch import Dynamics, Population, SingleIntegrator, Unicycle
-from mfcbf_torch._checks import positive_integer, positive_number
-from mfcbf_torch.population import Others
 
-from .tasks.base import Task
+from ._checks import positive_integer, positive_number
+from .tasks.base import Others, Task
 
 
 class MLPPolicy(nn.Module):

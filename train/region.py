@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from mfcbf_torch._checks import positive_number
+from ._checks import positive_number
 
 
 class RegionShare(nn.Module):

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -9,9 +10,11 @@ import torch
 from torch import Tensor
 
 from mfcbf_torch import Dynamics, Population, Unicycle
-from mfcbf_torch._checks import positive_integer, positive_number
 
+from .._checks import positive_integer, positive_number
 from .._files import read_points
+
+Others = Population | Mapping[str, Population] | None
 
 
 @dataclass(frozen=True)

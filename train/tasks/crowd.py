@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from mfcbf_torch import Dynamics, Population
-from mfcbf_torch._checks import positive_number
 
+from .._checks import positive_number
 from .._files import Tracks, read_tracks
 from .base import Episode, Task, disc, embed, uniform
 

@@ -3,8 +3,8 @@ from collections.abc import Sequence
 import torch
 
 from mfcbf_torch import Dynamics
-from mfcbf_torch._checks import positive_number
 
+from .._checks import positive_number
 from .base import Episode, Task, on_path
 
 

@@ -1,0 +1,47 @@
+"""What a checkpoint may decide when nobody has vouched for it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import mfcbf_torch
+
+from ._experiment import Config, RunError
+from .costs import Congestion, Effort, TargetDistance
+from .policies import MLPPolicy, StraightPolicy, SwarmPolicy, ZeroPolicy
+from .region import RegionShare
+from .tasks.base import Episode, Task
+from .tasks.circle import CircleTask
+from .tasks.crowd import CrowdTask
+from .tasks.flyby import FlybyTask
+from .tasks.formation import FormationTask
+from .tasks.leader import LeaderTask
+from .tasks.obstacle import ObstacleTask
+
+_PARTS = (
+    CircleTask, Congestion, CrowdTask, Effort, Episode, FlybyTask, FormationTask, LeaderTask,
+    MLPPolicy, ObstacleTask, RegionShare, StraightPolicy, SwarmPolicy, TargetDistance, Task,
+    ZeroPolicy,
+)  # fmt: skip
+OWN_CLASSES = {f"mfcbf_train.{part.__name__}" for part in _PARTS} | {
+    f"mfcbf_torch.{name}"
+    for name in mfcbf_torch.__all__
+    if isinstance(getattr(mfcbf_torch, name), type)
+}
+
+
+def refuse_foreign_code(config: Config, remedy: str) -> None:
+    """Allow only this project's public classes, by their exact names."""
+    for key, value in leaves(config):
+        if "_target_" in key.split(".") and not (isinstance(value, str) and value in OWN_CLASSES):
+            raise RunError(
+                f"the checkpoint names code from outside this project, {key}={value!r}. "
+                f"If you trust it, pass {remedy}"
+            )
+
+
+def leaves(node: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    if not isinstance(node, dict | list | tuple):
+        yield key.removeprefix("."), node
+        return
+    for name, child in node.items() if isinstance(node, dict) else enumerate(node):
+        yield from leaves(child, f"{key}.{name}")
