@@ -8,8 +8,10 @@ from unittest import mock
 
 import hydra
 import torch
+from omegaconf import OmegaConf
 
-from mfcbf_train import _commands
+from mfcbf_train import _commands, _config
+from mfcbf_train._command_line import for_hydra
 
 SMALL = ("trainer.max_steps=2", "training.swarms=2", "evaluation.swarms=2", "task.num_agents=6")
 
@@ -17,6 +19,14 @@ SMALL = ("trainer.max_steps=2", "training.swarms=2", "evaluation.swarms=2", "tas
 def compose(*overrides):
     with hydra.initialize_config_module("mfcbf_train.configs", version_base="1.3"):
         return hydra.compose("config", list(overrides), return_hydra_config=True)
+
+
+def resolved(*words):
+    """The config that a command would run with."""
+    overrides = for_hydra(list(words))
+    config = compose(*overrides)
+    job = OmegaConf.masked_copy(config, [key for key in config if key != "hydra"])
+    return _config.resolve(job, overrides, list(config.hydra.runtime.choices))[0]
 
 
 def run(folder, *arguments, command="train", report=False):

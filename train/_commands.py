@@ -5,6 +5,7 @@ import logging
 import sys
 import traceback
 from pathlib import Path
+from typing import cast
 
 import hydra
 import torch
@@ -12,7 +13,8 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from . import _checkpoints, _config, _episodes, _evaluation
+from . import _checkpoints, _config, _evaluation
+from ._command_line import for_hydra
 from ._experiment import Experiment, RunError, blamed_on
 from ._report import write_report
 
@@ -22,12 +24,12 @@ _command = hydra.main("pkg://mfcbf_train.configs", "config", version_base="1.3")
 
 
 def train() -> None:
-    _allow_stored_keys()
+    sys.argv[1:] = for_hydra(sys.argv[1:])
     _command(train_job)()
 
 
 def evaluate() -> None:
-    _allow_stored_keys()
+    sys.argv[1:] = for_hydra(sys.argv[1:])
     _command(evaluate_job)()
 
 
@@ -38,18 +40,6 @@ def train_job(config: DictConfig) -> float | None:
 
 def evaluate_job(config: DictConfig) -> float | None:
     return _job(config, training=False)
-
-
-def _allow_stored_keys() -> None:
-    """Hydra checks keys against the default config, but a checkpoint's may have others.
-
-    So `a.b=c` becomes `++a.b=c`, and the key is checked once the checkpoint is read.
-    """
-    if any(word.startswith("checkpoint=") and word != "checkpoint=null" for word in sys.argv):
-        for index, word in enumerate(sys.argv[1:], 1):
-            key, equals, _ = word.partition("=")
-            if equals and "." in key and key[0].isalpha() and not key.startswith("hydra"):
-                sys.argv[index] = f"++{word}"
 
 
 def _job(composed: DictConfig, training: bool) -> float | None:
@@ -72,15 +62,20 @@ def _job(composed: DictConfig, training: bool) -> float | None:
 
 
 def _run(composed: DictConfig, folder: Path, training: bool, in_sweep: bool) -> float | None:
-    config, checkpoint = _config.resolve(composed, list(HydraConfig.get().overrides.task))
+    job = HydraConfig.get()
+    # As typed: an interpolation must see the checkpoint's values, and not the default ones.
+    overrides = cast(list[str], OmegaConf.to_container(job.overrides.task))
+    config, checkpoint = _config.resolve(composed, overrides, list(job.runtime.choices))
     config_yaml = OmegaConf.to_yaml(config)
     (folder / "config.yaml").write_text(config_yaml, "utf-8")
     torch.manual_seed(config["seed"])
     experiment = Experiment(config)
     if checkpoint is not None:
         _checkpoints.restore(experiment, checkpoint)
+    if (dt := config["task"].get("dt")) not in (None, experiment.task.dt):
+        log.warning("layer.dt=%s sets the step, in place of task.dt=%s", experiment.task.dt, dt)
     with blamed_on("task"):
-        _episodes.draw(experiment.task, experiment.layer, 1, seed=0)
+        experiment.draw(1, seed=0)
 
     curve = checkpoint["curve"] if checkpoint else []
     if training:
@@ -90,7 +85,7 @@ def _run(composed: DictConfig, folder: Path, training: bool, in_sweep: bool) -> 
             logging.getLogger(chatty).setLevel(logging.WARNING)
         trainer = _training.make_trainer(experiment, folder, in_sweep)
         log.info("training with mode=%s and the %s solver", config["mode"], experiment.layer.solver)
-        curve = _training.fit(experiment, trainer)
+        curve = _training.fit(experiment, trainer, checkpoint)
         if not trainer.is_global_zero:
             return None
     elif checkpoint is None and any(

@@ -1,14 +1,18 @@
 """From Hydra's config to a checked, plain one, on top of a checkpoint's if there is one."""
 
+import logging
+from collections.abc import Collection
 from typing import Any, cast
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
-from . import _checkpoints
+from . import _checkpoints, _trust
 from ._checks import checked_weight, flag, one_of, positive_integer, positive_number
 from ._experiment import Config, RunError, blamed_on
-from ._trust import refuse_foreign_code
+from ._overrides import UNSAVED, overridden
+
+log = logging.getLogger("mfcbf")
 
 # What the filter does while training, and while evaluating.
 MODES = {
@@ -21,8 +25,6 @@ OBJECTIVES = (
     "cost", "min_barrier", "violations", "infeasible_steps", "active_fraction", "arrived_fraction",
 )  # fmt: skip
 _GROUPS = ("task", "policy", "dynamics", "barrier", "layer", "cost", "trainer")
-# These belong to one invocation, so a checkpoint neither stores nor restores them.
-UNSAVED = ("checkpoint", "trust_checkpoint", "logger")
 
 
 def _seed(name: str, value: Any) -> None:
@@ -54,55 +56,68 @@ _RULES: dict[str, Any] = {
 }
 
 
-def resolve(composed: DictConfig, overrides: list[str]) -> tuple[Config, dict[str, Any] | None]:
+def resolve(
+    composed: DictConfig, overrides: list[str], choices: Collection[str] = ()
+) -> tuple[Config, _checkpoints.Checkpoint | None]:
     """The run's config, and the checkpoint that it names."""
-    checkpoint = None
-    with blamed_on("config"):
+    try:
+        with blamed_on("config"):
+            return _resolve(composed, overrides, choices)
+    except OmegaConfBaseException as error:
+        raise RunError(f"config: {error}") from error
+
+
+def _resolve(
+    composed: DictConfig, overrides: list[str], choices: Collection[str]
+) -> tuple[Config, _checkpoints.Checkpoint | None]:
+    flag("trust_checkpoint", composed.trust_checkpoint)
+    if composed.checkpoint is None:
         config = cast(Config, OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
-        flag("trust_checkpoint", config["trust_checkpoint"])
-    if config["checkpoint"] is not None:
-        checkpoint = _checkpoints.read(str(config["checkpoint"]))
-        if not config["trust_checkpoint"]:
-            refuse_foreign_code(checkpoint["config"], "trust_checkpoint=true")
-        config = _overridden(checkpoint["config"], config, overrides)
+        _check(config)
+        return config, None
+
+    checkpoint = _checkpoints.read(str(composed.checkpoint))
+    stored = checkpoint["config"]
+    if not composed.trust_checkpoint:
+        _trust.refuse_foreign_code(stored, "trust_checkpoint=true")
+        stored = _trust.in_one_process(stored)
+    config = overridden(stored, composed, overrides, choices)
     _check(config)
+    _tell_changes(checkpoint["config"], stored, config)
     return config, checkpoint
 
 
-def _overridden(stored: Config, composed: Config, overrides: list[str]) -> Config:
-    """The stored config, with what the command line sets taken from the composed one."""
-    merged = OmegaConf.create(stored | {key: composed[key] for key in UNSAVED})
-    source = OmegaConf.create(composed)
-    parsed = OverridesParser.create().parse_overrides(overrides)
-    # Whole groups first, so that single keys land on top of them.
-    for override in sorted(parsed, key=lambda override: "." in override.key_or_group):
-        key = override.key_or_group
-        if key == "experiment":
-            raise RunError(
-                "experiment cannot be combined with checkpoint, which has its own config"
+def _tell_changes(written: Config, allowed: Config, config: Config) -> None:
+    """A chosen group replaces many values at once, so each is named."""
+    old, kept, new = (dict(_trust.leaves(c)) for c in (written, allowed, config))
+    for key, value in old.items():
+        if key.split(".")[0] in UNSAVED or (key in new and new[key] == value):
+            continue
+        now = repr(new[key]) if key in new else "unset"
+        # The key may come from a stranger, so control characters are escaped.
+        change = f"{repr(key)[1:-1]} is {now}, and {value!r} in the checkpoint"
+        if kept.get(key, ...) == new.get(key, ...):
+            log.warning(
+                "%s; to train with that, set it yourself or pass trust_checkpoint=true", change
             )
-        value = None if override.is_delete() else OmegaConf.select(source, key)
-        missing = OmegaConf.select(merged, key, default=...) is ...
-        if missing and not override.is_add() and key.split(".")[0] not in ("trainer", "logger"):
-            raise RunError(f"{key} is not in the checkpoint's config; to add it, write +{key}=...")
-        OmegaConf.update(merged, key, value, merge=False)
-        # The layer follows the task's step, as it does in a config that is not yet resolved.
-        if key in ("task", "task.dt") and merged.layer.dt is not None:
-            follows = not any(other.key_or_group == "layer.dt" for other in parsed)
-            merged.layer.dt = merged.task.dt if follows else composed["layer"]["dt"]
-    return cast(Config, OmegaConf.to_container(merged))
+        else:
+            log.info("%s", change)
 
 
 def _check(config: Config) -> None:
+    for section in ("training", "evaluation", *_GROUPS):
+        if not isinstance(config.get(section), dict):
+            raise RunError(f"{section} must be a mapping, got {config.get(section)!r}")
+    # They would be resolved again, and the run's own checkpoint would be refused.
+    _trust.refuse_interpolations({key: config[key] for key in config if key not in UNSAVED})
     flat = {key: value for key, value in config.items() if key not in ("training", "evaluation")}
     for section in ("training", "evaluation"):
         flat |= {f"{section}.{key}": value for key, value in config[section].items()}
     known = {*_RULES, *_GROUPS, *UNSAVED}
-    if unknown := sorted(flat.keys() - known):
+    if unknown := sorted(flat.keys() - known, key=str):
         raise RunError(f"{unknown[0]} is not a config key; the keys are {', '.join(sorted(known))}")
-    with blamed_on("config"):
-        for key, rule in _RULES.items():
-            rule(key, flat.get(key))
+    for key, rule in _RULES.items():
+        rule(key, flat.get(key))
     if config["layer"].get("sharded"):
         raise RunError(
             "layer.sharded splits one swarm over processes, which the commands do not do; "

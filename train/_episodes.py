@@ -20,10 +20,21 @@ def seed_of(*keys: int) -> int:
     return int(np.random.SeedSequence([len(keys), *keys]).generate_state(1)[0])
 
 
-def draw(task: Task, layer: MFCBFLayer, swarms: int, seed: int) -> Episode:
-    """Starts (B, n, d), targets (B, g, p), and others (T + 1, B, m, ...)."""
+def draw(
+    task: Task, layer: MFCBFLayer, swarms: int, seed: int, like: Tensor | None = None
+) -> Episode:
+    """Starts (B, n, d), targets (B, g, p), and others (T + 1, B, m, ...).
+
+    They have the dtype and device of `like`, in which the starts are also checked.
+    """
     generator = torch.Generator().manual_seed(seed)
-    episodes = [_safe_episode(task, layer, generator) for _ in range(swarms)]
+    like = torch.empty(0) if like is None else like
+    episodes = [_safe_episode(task, layer, generator, like) for _ in range(swarms)]
+    if len(names := {tuple(sorted(episode.others)) for episode in episodes}) > 1:
+        raise ValueError(
+            f"{type(task).__name__}.sample must name the same others in every episode, got "
+            f"{' and '.join(map(str, sorted(names)))}; a weight of 0 marks a member as absent"
+        )
     return Episode(
         torch.stack([episode.starts for episode in episodes]),
         torch.stack([episode.targets for episode in episodes]),
@@ -35,18 +46,21 @@ def others_at(episode: Episode, step: int) -> dict[str, Population]:
     return {name: _mapped(them, lambda part: part[step]) for name, them in episode.others.items()}
 
 
-def converted(episode: Episode, like: Tensor) -> Episode:
+def _converted(episode: Episode, like: Tensor) -> Episode:
     """The episode with the dtype and on the device of `like`."""
     others = {n: _mapped(them, lambda part: part.to(like)) for n, them in episode.others.items()}
     return Episode(episode.starts.to(like), episode.targets.to(like), others)
 
 
-def _safe_episode(task: Task, layer: MFCBFLayer, generator: torch.Generator) -> Episode:
-    hard = torch.tensor([not barrier.soft for barrier in layer.barriers])
+def _safe_episode(
+    task: Task, layer: MFCBFLayer, generator: torch.Generator, like: Tensor
+) -> Episode:
+    hard = like.new_tensor([not barrier.soft for barrier in layer.barriers], dtype=torch.bool)
     for _ in range(_ATTEMPTS):
         episode = task.sample(layer.dynamics, generator)
         _check(episode, task, layer)
         episode = replace(episode, starts=padded(episode.starts, layer.dynamics.state_dim or 0))
+        episode = _converted(episode, like)
         with torch.no_grad():
             values = layer.barrier_values(0.0, episode.starts, others_at(episode, 0)) * hard
         if (values >= 0).all():
@@ -95,7 +109,9 @@ def _stacked(populations: list[Population]) -> Population:
         radii = ones * (0.0 if them.radii is None else them.radii)
         columns.append([filled(part) for part in (them.states, rates, weights, radii)])
     states, rates, weights, radii = (torch.stack(parts, 1) for parts in zip(*columns, strict=True))
-    bound = populations[0].disturbance
+    # A batch has one bound, and the widest holds for every episode.
+    bounds = (torch.as_tensor(them.disturbance, dtype=torch.float64) for them in populations)
+    bound = torch.stack(torch.broadcast_tensors(*bounds)).amax(0).tolist()
     return Population(states, rates, weights, radii if radii.any() else None, bound)
 
 

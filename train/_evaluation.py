@@ -21,10 +21,7 @@ def fly_held_out(experiment: Experiment) -> tuple[Trajectory, Episode]:
     """The same episodes for every training seed and mode, and none that training draws."""
     config = experiment.config
     seed = _episodes.seed_of(config["evaluation"]["seed"])
-    episode = _episodes.draw(
-        experiment.task, experiment.layer, config["evaluation"]["swarms"], seed
-    )
-    episode = _episodes.converted(episode, experiment.like)
+    episode = experiment.draw(config["evaluation"]["swarms"], seed)
     torch.manual_seed(seed)
     with torch.no_grad():
         return experiment.eval().fly(episode, MODES[config["mode"]][1]), episode

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from mfcbf_torch import MFCBFLayer, Trajectory, rollout
 
 from ._clipping import Clipping
-from ._episodes import others_at
+from ._episodes import draw, others_at
 from .tasks.base import Episode, Others, Task
 
 Config = dict[str, Any]
@@ -54,11 +54,17 @@ class Experiment(nn.Module):
         sizes = {"state_dim": dynamics.state_dim, "control_dim": dynamics.control_dim}
         self.policy = build("policy", config["policy"], dynamics=dynamics, task=self.task, **sizes)
         self.costs = _named("cost", config["cost"])
+        self.register_buffer("empty", torch.empty(0), persistent=False)
+        if config["trainer"].get("precision") == "64-true":
+            self.double()
 
     @property
     def like(self) -> Tensor:
         """A tensor with the dtype and device that episodes should have."""
-        return next(self.parameters(), torch.empty(0))
+        return next(self.parameters(), self.get_buffer("empty"))
+
+    def draw(self, swarms: int, seed: int) -> Episode:
+        return draw(self.task, self.layer, swarms, seed, self.like)
 
     def fly(
         self,

@@ -2,10 +2,12 @@
 
 import logging
 import math
+import re
+import shlex
 import time
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -18,8 +20,10 @@ from mfcbf_torch import InfeasibleError
 from . import _checkpoints, _episodes
 from ._checks import one_of, positive_integer
 from ._clipping import Clipping
-from ._config import MODES, UNSAVED
+from ._config import MODES
 from ._experiment import Experiment, RunError, blamed_on, build
+from ._overrides import UNSAVED
+from ._resume import training_state
 
 log = logging.getLogger("mfcbf")
 
@@ -79,11 +83,9 @@ class SwarmModule(LightningModule):
         mode, dt = experiment.config["mode"], experiment.task.dt
         keys = (experiment.config["seed"], self.global_step, self.global_rank)
         torch.manual_seed(_episodes.seed_of(*keys, 0))  # for a policy that draws noise
-        seed = _episodes.seed_of(*keys)
-        episode = _episodes.draw(experiment.task, experiment.layer, settings["swarms"], seed)
-        episode = _episodes.converted(episode, experiment.like)
+        episode = experiment.draw(settings["swarms"], _episodes.seed_of(*keys))
 
-        clipping = Clipping(settings["clip_agents"], settings["clip_growth"])
+        clipping = Clipping(settings.get("clip_agents"), settings.get("clip_growth"))
         path = experiment.fly(episode, MODES[mode][0], settings["recompute"], clipping)
         terms = experiment.cost_terms(path, episode)
         if weight := settings["correction_penalty"]:
@@ -100,7 +102,15 @@ class SwarmModule(LightningModule):
             raise RunError(f"training stopped at step {self.global_step}: {what} is not finite")
 
 
-class _AtomicIO(TorchCheckpointIO):
+class _CheckedIO(TorchCheckpointIO):
+    """Writes atomically, and gives Lightning a checked copy in place of the file to resume."""
+
+    resumed: dict[str, Any] | None = None
+
+    def load_checkpoint(self, path: Any, *arguments: Any, **options: Any) -> dict[str, Any]:
+        # Without one, this is the file that the run itself saved before SLURM requeued it.
+        return self.resumed or super().load_checkpoint(path, *arguments, **options)
+
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
         _checkpoints.write(checkpoint, Path(path))
 
@@ -119,7 +129,8 @@ class _Progress(Callback):
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: Any) -> None:
         if trainer.is_global_zero and (path := checkpoint_path(trainer)).exists():
-            log.info("to go on from the last good step: mfcbf-train checkpoint=%s", path)
+            word = shlex.quote(f"checkpoint={path}")
+            log.info("to go on from the last good step: mfcbf-train %s", word)
 
 
 def checkpoint_path(trainer: Trainer) -> Path:
@@ -144,15 +155,16 @@ def make_trainer(experiment: Experiment, folder: Path, in_sweep: bool) -> Traine
             default_root_dir=folder,
             logger=logger or False,
             callbacks=[_Progress()],
-            plugins=[_AtomicIO()],
+            plugins=[_CheckedIO()],
             max_epochs=-1,
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,
             use_distributed_sampler=False,
         )
-    launcher = trainer.strategy.launcher
-    if launcher is not None and (in_sweep or hasattr(launcher, "_start_method")):
+    # Only ddp starts the command itself again, which leaves the trained weights in this process.
+    spawns = re.search("spawn|fork|notebook|xla", str(options.get("strategy")))
+    if trainer.strategy.launcher is not None and (in_sweep or spawns):
         raise RunError(
             "several devices need trainer.strategy=ddp and a single run: under --multirun each "
             "process would start the whole sweep again. For a sweep, use hydra/launcher=joblib"
@@ -160,9 +172,17 @@ def make_trainer(experiment: Experiment, folder: Path, in_sweep: bool) -> Traine
     return trainer
 
 
-def fit(experiment: Experiment, trainer: Trainer) -> list[tuple[int, float]]:
-    """Train, from the config's checkpoint if it names one, and return the learning curve."""
-    module, resumed = SwarmModule(experiment), experiment.config["checkpoint"]
+def fit(
+    experiment: Experiment, trainer: Trainer, checkpoint: _checkpoints.Checkpoint | None
+) -> list[tuple[int, float]]:
+    """Train, from `checkpoint` if there is one, and return the learning curve."""
+    module, source = SwarmModule(experiment), None
+    if checkpoint is not None:
+        with blamed_on("checkpoint"):
+            state = training_state(checkpoint, trainer, module, module.configure_optimizers())
+        cast(_CheckedIO, trainer.strategy.checkpoint_io).resumed = state
+        # Absolute, since Lightning gives names such as "last" and "best" its own meaning.
+        source = Path(str(experiment.config["checkpoint"])).absolute()
     ticks: Any = range(trainer.max_steps)
     with warnings.catch_warnings():
         # Episodes are drawn in the step itself, so advice about the data loader does not apply.
@@ -173,8 +193,6 @@ def fit(experiment: Experiment, trainer: Trainer) -> list[tuple[int, float]]:
             ".*LeafSpec",
         ):
             warnings.filterwarnings("ignore", text)
-        trainer.fit(
-            module, DataLoader(ticks), ckpt_path=resumed and str(resumed), weights_only=True
-        )
+        trainer.fit(module, DataLoader(ticks), ckpt_path=source, weights_only=True)
     trainer.save_checkpoint(checkpoint_path(trainer), weights_only=False)
     return module.curve

@@ -27,6 +27,19 @@ OWN_CLASSES = {f"mfcbf_train.{part.__name__}" for part in _PARTS} | {
     for name in mfcbf_torch.__all__
     if isinstance(getattr(mfcbf_torch, name), type)
 }
+# The trainer's options that shape what is learned in this process. The others start processes,
+# wait for other machines or write files, or may do so in a later Lightning.
+_TRAINER_OPTIONS = (
+    "max_steps", "min_steps", "max_time", "accelerator", "precision", "gradient_clip_val",
+    "gradient_clip_algorithm", "accumulate_grad_batches", "log_every_n_steps", "deterministic",
+    "benchmark", "detect_anomaly",
+)  # fmt: skip
+
+
+def in_one_process(config: Config) -> Config:
+    """The config without those of the trainer's options in which a checkpoint has no say."""
+    allowed = {key: value for key, value in config["trainer"].items() if key in _TRAINER_OPTIONS}
+    return config | {"trainer": allowed | {"devices": 1, "strategy": "auto"}}
 
 
 def refuse_foreign_code(config: Config, remedy: str) -> None:
@@ -37,6 +50,12 @@ def refuse_foreign_code(config: Config, remedy: str) -> None:
                 f"the checkpoint names code from outside this project, {key}={value!r}. "
                 f"If you trust it, pass {remedy}"
             )
+
+
+def refuse_interpolations(config: Config) -> None:
+    for key, value in leaves(config):
+        if isinstance(value, str) and "${" in value:
+            raise ValueError(f"{key} must hold no interpolation, got {value!r}")
 
 
 def leaves(node: Any, key: str = "") -> Iterator[tuple[str, Any]]:

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from mfcbf_torch import GaussianKernel, Trajectory
 
 from ._checks import checked_weight
+from ._fixed import FixedArguments
 from .tasks.base import Episode, Task
 
 
@@ -42,11 +43,11 @@ class TargetDistance(nn.Module):
         return self.running * task.dt * distance.sum(0) + self.terminal * distance[-1]
 
 
-class Congestion(nn.Module):
+class Congestion(FixedArguments):
     """weight · ∫ (mean over pairs i ≠ j of a Gaussian kernel of width `bandwidth`) ds."""
 
     def __init__(self, weight: float = 1.0, bandwidth: float = 0.3) -> None:
-        super().__init__()
+        super().__init__(bandwidth=bandwidth)
         self.weight, self.kernel = checked_weight("weight", weight), GaussianKernel(bandwidth)
 
     def forward(self, trajectory: Trajectory, episode: Episode, task: Task) -> Tensor:

@@ -10,13 +10,15 @@ from torch import Tensor, nn
 from mfcbf_torch import Dynamics, Population, SingleIntegrator, Unicycle
 
 from ._checks import positive_integer, positive_number
+from ._fixed import FixedArguments
 from .tasks.base import Others, Task
 
 
-class MLPPolicy(nn.Module):
+class MLPPolicy(FixedArguments):
     """q(s, x): one network for all agents, which sees the time and the agent's own state.
 
     If it is guided, or the task has personal targets, it also needs the keyword `targets`.
+    It keeps the duration and step that the task has when it is built.
 
     Args:
         width, depth: of the hidden layers.
@@ -33,7 +35,7 @@ class MLPPolicy(nn.Module):
         length: float = 2.0,
         guided: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(width=width, depth=depth, length=length, guided=guided)
         self.inputs = _OwnInputs(dynamics, task, length)
         self.head = _Head(dynamics, task, self.inputs.size, width, depth, guided)
 
@@ -41,7 +43,7 @@ class MLPPolicy(nn.Module):
         return self.head(self.inputs(s, x, targets), s, x, targets)
 
 
-class SwarmPolicy(nn.Module):
+class SwarmPolicy(FixedArguments):
     """A permutation-equivariant policy that also sees the swarm and the others.
 
     Each agent gets its offset from the swarm's mean, the mean of a learned embedding of all
@@ -58,7 +60,7 @@ class SwarmPolicy(nn.Module):
         length: float = 2.0,
         guided: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(width=width, depth=depth, length=length, guided=guided)
         self.inputs = _OwnInputs(dynamics, task, length)
         own_size, summary = self.inputs.size + (dynamics.state_dim or 0), 16
         self.embedding = nn.Sequential(nn.Linear(own_size, summary), nn.SiLU())
@@ -95,17 +97,18 @@ class SwarmPolicy(nn.Module):
         return (attention * messages).sum(-2)
 
 
-class StraightPolicy(nn.Module):
+class StraightPolicy(FixedArguments):
     """A controller with nothing to learn: fly straight, at the speed that arrives in good time.
 
-    Places in a formation are handed out by least total squared distance.
+    Places in a formation are handed out by least total squared distance. It keeps the duration
+    and step that the task has when it is built.
 
     Args:
         spare: the share of the episode that is kept in hand for delays.
     """
 
     def __init__(self, dynamics: Dynamics, task: Task, spare: float = 0.2) -> None:
-        super().__init__()
+        super().__init__(spare=spare)
         if not 0 <= spare < 1:
             raise ValueError(f"spare must be at least 0 and below 1, got {spare!r}")
         self.dynamics, self.personal = dynamics, task.personal_targets

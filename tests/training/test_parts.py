@@ -1,24 +1,26 @@
 """Tasks, policies, costs and metrics, against plain formulas."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import reference
 import torch
 from reference import array
-from runs import compose
+from runs import resolved
 from scipy.spatial.distance import cdist, pdist
 from torch.testing import assert_close
 
 import mfcbf_torch as mf
-from mfcbf_train import CircleTask, MLPPolicy, SwarmPolicy, _config, _episodes, _evaluation
+import mfcbf_train as mt
+from mfcbf_train import CircleTask, MLPPolicy, SwarmPolicy, _episodes, _evaluation
 from mfcbf_train._clipping import Clipping
 from mfcbf_train._experiment import Experiment
+from mfcbf_train.tasks.base import on_path
 
 
 def experiment_of(*overrides):
-    config = compose(*overrides)
-    del_hydra = {key: value for key, value in config.items_ex(resolve=False) if key != "hydra"}
-    return Experiment(_config.resolve(type(config)(del_hydra), [])[0])
+    return Experiment(resolved(*overrides))
 
 
 @pytest.mark.parametrize("task", ["obstacle", "leader", "formation", "circle", "crowd"])
@@ -32,6 +34,87 @@ def test_starts_are_safe_seeded_and_varied(task):
     )
     assert torch.equal(first.starts, again.starts)
     assert not torch.equal(first.starts, other.starts) and not torch.equal(*first.starts[:2])
+
+
+class Scripted(mt.Task):
+    def __init__(self, *episodes):
+        super().__init__(1, 0.1, 0.1)
+        self.episodes = iter(episodes)
+
+    def sample(self, dynamics, generator):
+        starts, others = next(self.episodes)
+        return mt.Episode(torch.tensor([starts], dtype=torch.float64), torch.zeros(1, 2), others)
+
+
+def test_starts_are_checked_in_the_dtype_that_they_fly_in():
+    # 0.1 in float32 lies above 0.1 + 1e-9.
+    wall = mf.FunctionBarrier(lambda s, x, w: (0.1 + 1e-9 - x[:, 0, 0].double()).to(x.dtype))
+    experiment = experiment_of()
+    experiment.layer = mf.MFCBFLayer(mf.SingleIntegrator(2), [wall], dt=0.1)
+    for dtype, start in ((torch.float32, 0.0), (torch.float64, 0.1)):
+        experiment.task = Scripted(([0.1, 0], {}), ([0.0, 0], {}))
+        starts = experiment.to(dtype).draw(1, seed=0).starts
+        assert starts.dtype == dtype and starts[0, 0, 0].item() == start
+
+
+def test_precision_reaches_a_policy_with_nothing_to_learn():
+    experiment = experiment_of("policy=straight", "trainer.precision=64-true")
+    assert experiment.draw(1, seed=0).starts.dtype == torch.float64
+
+
+def test_a_batch_keeps_every_episodes_others_and_disturbance():
+    def episode(name, bound):
+        return [0.0, 0], {name: mf.Population(torch.ones(2, 1, 2), disturbance=bound)}
+
+    layer = mf.MFCBFLayer(mf.SingleIntegrator(2), [mf.Geofence(-1, 1)], dt=0.1)
+    batch = _episodes.draw(Scripted(episode("a", 0.2), episode("a", [0.1, 0.3])), layer, 2, 0)
+    assert batch.others["a"].disturbance == [0.2, 0.3]
+    with pytest.raises(ValueError, match="must name the same others in every episode"):
+        _episodes.draw(Scripted(episode("a", 0), episode("b", 0)), layer, 2, 0)
+
+
+def test_a_task_reads_the_files_that_it_names_now():
+    def sample(task):
+        return task.sample(mf.SingleIntegrator(2), torch.Generator())
+
+    formation, crowd = mt.FormationTask(1, 1.0, 0.5), mt.CrowdTask(1, 1.0, 0.5)
+    for size in (1, 2):
+        Path(f"{size}.csv").write_text(f"{size},5\n")
+        Path(f"{size}.txt").write_text(f"0 1 0 0\n10 1 {size} 0\n")
+        formation.starts = formation.formation = f"{size}.csv"
+        assert (
+            sample(formation).starts.tolist() == sample(formation).targets.tolist() == [[size, 5]]
+        )
+        crowd.tracks = f"{size}.txt"
+        for crowd.seconds_per_frame, speed in ((0.1, size), (0.05, 2 * size)):
+            assert sample(crowd).others["obstacle"].rates.max() == pytest.approx(speed)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "built", "new"),
+    [
+        (MLPPolicy, "length", 2.0, 3.0),
+        (MLPPolicy, "guided", False, True),
+        (SwarmPolicy, "width", 64, 8),
+        (mt.StraightPolicy, "spare", 0.2, 0.1),
+        (lambda *_: mt.Congestion(), "bandwidth", 0.3, 1.0),
+    ],
+)
+def test_an_argument_that_is_built_in_cannot_be_assigned(kind, name, built, new):
+    part = kind(mf.SingleIntegrator(2), CircleTask(4, 1.0, 0.1))
+    setattr(part, name, built)  # as a subclass that keeps its arguments does
+    with pytest.raises(AttributeError, match=f"{name} is fixed at {built}, got {new}"):
+        setattr(part, name, new)
+
+
+def test_a_unicycle_on_a_path_turns_smoothly_and_keeps_its_heading_at_rest():
+    angles = 0.1 * torch.arange(150.0).clamp(3, 140)
+    agent = on_path(torch.stack([angles.cos(), angles.sin()], 1), mf.Unicycle(), 0.1)
+    states, rates = agent.states[:, 0], agent.rates[:, 0]
+    expected = torch.zeros(150).index_fill(0, torch.arange(3, 139), 1.0)
+    assert_close(rates[:, 2], expected, atol=1e-3, rtol=0)
+    assert_close(states[:-1] + 0.1 * rates[:-1], states[1:])
+    assert states[0, 2] == pytest.approx(0.35 + np.pi / 2, abs=1e-4)
 
 
 def test_going_straight_deadlocks_on_the_circle():

@@ -2,9 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from .._checks import positive_integer, positive_number
 from .._files import read_points
 
 Others = Population | Mapping[str, Population] | None
+Content = TypeVar("Content")
 
 
 @dataclass(frozen=True)
@@ -76,14 +77,21 @@ class Task(ABC):
         """The file's starts if there is one, and else the `drawn` ones."""
         if self.starts is None:
             return embed(drawn, dynamics)
-        return fitted(f"starts: {self.starts}", self._file_starts, dynamics)
+        return self._file_points("starts", self.starts, dynamics)
 
-    @cached_property
-    def _file_starts(self) -> Tensor:
-        return torch.from_numpy(read_points(str(self.starts))).float()
+    def _file_points(self, name: str, path: str, dynamics: Dynamics) -> Tensor:
+        points = torch.from_numpy(self._read_once(read_points, str(path))).float()
+        return _fitted(f"{name}: {path}", points, dynamics)
+
+    def _read_once(self, reader: Callable[..., Content], *arguments: Any) -> Content:
+        """Each file is read once, and again if the attributes that say how are changed."""
+        contents = vars(self).setdefault("_contents", {})
+        if (key := (reader, *arguments)) not in contents:
+            contents[key] = reader(*arguments)
+        return contents[key]
 
 
-def fitted(name: str, points: Tensor, dynamics: Dynamics) -> Tensor:
+def _fitted(name: str, points: Tensor, dynamics: Dynamics) -> Tensor:
     if points.shape[1] != dynamics.position_dim:
         raise ValueError(
             f"{name} must have {dynamics.position_dim} columns, one per coordinate of position, "
@@ -131,10 +139,19 @@ def on_path(path: Tensor, dynamics: Dynamics, dt: float) -> Population:
     positions = embed(path, dynamics)
     velocities = _forward_differences(positions, dt)
     if isinstance(dynamics, Unicycle):
-        heading = torch.atan2(velocities[:, 1], velocities[:, 0])
-        velocities = torch.stack([heading, velocities.norm(dim=1)], 1)
+        velocities = torch.stack([_headings(velocities), velocities.norm(dim=1)], 1)
     states = padded(torch.cat([positions, velocities], 1), dynamics.state_dim or 0)
     return Population(states.unsqueeze(1), _forward_differences(states, dt).unsqueeze(1))
+
+
+def _headings(velocities: Tensor) -> Tensor:
+    """Without jumps, so that their differences are turn rates: held at rest, and not cut at ±π."""
+    moving = velocities.any(1)
+    steps = torch.where(moving, torch.arange(len(moving)), moving.int().argmax())
+    latest = velocities[steps.cummax(0).values]
+    angles = torch.atan2(latest[:, 1], latest[:, 0])
+    turns = (angles.diff(prepend=angles[:1]) / math.tau).round().cumsum(0)
+    return angles - math.tau * turns
 
 
 def _forward_differences(values: Tensor, dt: float) -> Tensor:

@@ -1,5 +1,3 @@
-from functools import cached_property
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,7 +5,7 @@ from torch import Tensor
 from mfcbf_torch import Dynamics, Population
 
 from .._checks import positive_number
-from .._files import Tracks, read_tracks
+from .._files import read_tracks
 from .base import Episode, Task, disc, embed, uniform
 
 _WALKERS = 8
@@ -67,13 +65,9 @@ class CrowdTask(Task):
         return positions[1:], positions.diff(dim=0) / self.dt, torch.ones_like(along[1:])
 
     def _recorded(self, generator: torch.Generator) -> tuple[Tensor, ...]:
-        tracks = self._tracks
+        tracks = self._read_once(read_tracks, str(self.tracks), self.seconds_per_frame)
         spare = max(0.0, tracks.end - tracks.start - self.duration)
         entry = tracks.start + spare * float(torch.rand((), generator=generator))
         positions, velocities, present = tracks.window(entry + self.dt * np.arange(len(self.times)))
         centred = positions - (tracks.low + tracks.high) / 2
         return tuple(torch.from_numpy(part).float() for part in (centred, velocities, present))
-
-    @cached_property
-    def _tracks(self) -> Tracks:
-        return read_tracks(str(self.tracks), self.seconds_per_frame)

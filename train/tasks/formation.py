@@ -1,13 +1,10 @@
 import math
-from functools import cached_property
 
 import torch
-from torch import Tensor
 
 from mfcbf_torch import Dynamics
 
-from .._files import read_points
-from .base import Episode, Task, disc, embed, fitted, on_circle, uniform
+from .base import Episode, Task, disc, embed, on_circle, uniform
 
 
 class FormationTask(Task):
@@ -33,10 +30,6 @@ class FormationTask(Task):
         centre = torch.tensor([-2.0, 0.0]) + 0.1 * uniform(generator, 2)
         starts = self._positions(dynamics, centre + disc(self.num_agents, 1.0, generator))
         if self.formation is not None:
-            return Episode(starts, fitted(f"formation: {self.formation}", self._points, dynamics))
+            return Episode(starts, self._file_points("formation", self.formation, dynamics))
         ring = torch.tensor([2.0, 0.0]) + 1.5 * on_circle(2 * math.pi * torch.arange(64) / 64)
         return Episode(starts, embed(ring, dynamics))
-
-    @cached_property
-    def _points(self) -> Tensor:
-        return torch.from_numpy(read_points(str(self.formation))).float()
