@@ -16,7 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from . import _checkpoints, _config, _evaluation
 from ._command_line import for_hydra
 from ._experiment import Experiment, RunError, blamed_on
-from ._report import write_report
+from ._report import Playback, verdict_lines, write_report
 
 log = logging.getLogger("mfcbf")
 
@@ -105,14 +105,20 @@ def _run(composed: DictConfig, folder: Path, training: bool, in_sweep: bool) -> 
         config_yaml=config_yaml,
         curve=curve,
     )
-    log.info(_summary(metrics, curve, folder, training))
+    log.info(_summary(metrics, playback, curve, folder, training))
     return metrics[config["objective"]]
 
 
-def _summary(metrics: _evaluation.Metrics, curve: list, folder: Path, trained: bool) -> str:
+def _summary(
+    metrics: _evaluation.Metrics, playback: Playback, curve: list, folder: Path, trained: bool
+) -> str:
     lines = [f"\n{metrics['swarms']} held-out swarms of {metrics['agents']} agents"]
-    names = (*_config.OBJECTIVES, "collisions")
+    names = _config.OBJECTIVES
     lines += [f"  {name:<18}{metrics[name]:.4g}" for name in names if metrics[name] is not None]
+    if (collisions := metrics["collisions"]) is not None:
+        counted = ", ".join(map(repr, playback.required))
+        lines.append(f"  {'collisions':<18}{collisions} (counted only for {counted})")
+    lines += verdict_lines(metrics, playback)
     if curve:
         lines.append(f"training loss: {curve[0][1]:.4g} to {curve[-1][1]:.4g}")
     lines.append(f"report: {folder / 'report.html'}")

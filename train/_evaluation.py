@@ -1,14 +1,17 @@
 """Metrics and a playback from held-out episodes. Distances are recomputed from the trajectory."""
 
+from typing import cast
+
 import numpy as np
 import torch
 from scipy.spatial import KDTree
 
-from mfcbf_torch import Clearance, Separation, Status, Trajectory
+from mfcbf_torch import Barrier, Status, Trajectory
 
 from . import _episodes
 from ._config import MODES
 from ._experiment import Experiment
+from ._protection import Guard, guard_of, kept_distance, protections
 from ._report import Playback
 from .costs import squared_distances
 from .tasks.base import Episode
@@ -35,8 +38,15 @@ def evaluate(experiment: Experiment) -> tuple[Metrics, Playback]:
     hard = path.barriers[..., [not barrier.soft for barrier in barriers]]
     status = torch.zeros_like(path.safe, dtype=torch.int64) if path.status is None else path.status
     correction = (path.controls - path.nominal).norm(dim=-1)
-    closest, required = _closest(experiment, path, episode)
-    too_close = [closest[label] < distance for label, distance in required.items()]
+    guards, watched = _guards(experiment, path, episode), _watched(experiment, episode)
+    closest = _closest(path, episode)
+    required = {
+        guard.population: guard.distance
+        for guard in sorted(guards, key=lambda guard: guard.distance or 0)  # the widest counts
+        if guard.distance
+    }
+    too_close = [closest[name] < distance for name, distance in required.items()]
+    kept = [kept_distance(guards, name) or 0.0 for name in watched]
     arrived = None
     if episode.targets.shape[1]:
         squares = squared_distances(path.states[-1], episode.targets, task).amin(-1)
@@ -50,8 +60,10 @@ def evaluate(experiment: Experiment) -> tuple[Metrics, Playback]:
         "active_fraction": (correction > 0).any(-1).double().mean().item(),
         "arrived_fraction": arrived,
         "collisions": int(np.any(too_close, 0).sum()) if too_close else None,
-        "closest_pair": _least([closest[_PAIRS]]),
-        "closest_other": _least([values for label, values in closest.items() if label != _PAIRS]),
+        "closest_pair": _least([closest[None]]),
+        "closest_other": _least([closest[name] for name in watched]),
+        "protected_pair": kept_distance(guards, None),
+        "protected_other": min(kept, default=0.0) or None,
         **{f"cost_{name}": value for name, value in terms.items()},
         **dict(zip(("steps", "swarms", "agents"), correction.shape, strict=True)),
     }
@@ -63,9 +75,7 @@ def evaluate(experiment: Experiment) -> tuple[Metrics, Playback]:
     playback = Playback(
         times=path.times.numpy(),
         positions=path.states[:, shown, :, :dim].numpy(),
-        others={
-            name: _positions(episode, name, dim)[:, shown] for name in _watched(experiment, episode)
-        },
+        others={name: _positions(episode, name, dim)[:, shown] for name in watched},
         targets=episode.targets[shown, :, :dim].numpy(),
         barriers={name: series.numpy() for name, series in values.items()},
         lower_bounds={
@@ -74,10 +84,20 @@ def evaluate(experiment: Experiment) -> tuple[Metrics, Playback]:
         },
         status=status[:, shown].numpy(),
         correction=correction[:, shown].numpy(),
-        closest={label: series[:, shown] for label, series in closest.items()},
-        required=required,
+        closest={name or _PAIRS: closest[name][:, shown] for name in (None, *watched)},
+        required={name or _PAIRS: distance for name, distance in required.items()},
+        protections=protections(guards, {name: _least([v]) for name, v in closest.items()}),
     )
     return metrics, playback
+
+
+def _guards(experiment: Experiment, path: Trajectory, episode: Episode) -> list[Guard]:
+    barriers = cast(list[Barrier], list(experiment.layer.barriers))
+    lowest, filtered = path.barriers.amin((0, 1)).tolist(), path.status is not None
+    return [
+        guard_of(name, barrier, value, list(episode.others), filtered)
+        for name, barrier, value in zip(experiment.barrier_names, barriers, lowest, strict=True)
+    ]
 
 
 def _watched(experiment: Experiment, episode: Episode) -> list[str]:
@@ -95,31 +115,22 @@ def _positions(episode: Episode, name: str, dim: int) -> np.ndarray:
     ).numpy()
 
 
-def _closest(
-    experiment: Experiment, path: Trajectory, episode: Episode
-) -> tuple[dict[str, np.ndarray], dict[str, float]]:
-    """Least distances (T + 1, B) by label, and those that the barriers require."""
+def _closest(path: Trajectory, episode: Episode) -> dict[str | None, np.ndarray]:
+    """Least distances (T + 1, B) to each population, and under None between agents."""
     dim = episode.targets.shape[-1]
     positions = path.states[..., :dim].double().numpy()
-    others = {name: _positions(episode, name, dim) for name in _watched(experiment, episode)}
-    closest = {label: np.full(positions.shape[:2], np.nan) for label in (_PAIRS, *others)}
+    others = {name: _positions(episode, name, dim) for name in episode.others}
+    closest = {name: np.full(positions.shape[:2], np.nan) for name in (None, *others)}
     for index in np.ndindex(positions.shape[:2]):
         tree = KDTree(positions[index])
         if tree.n > 1:
-            closest[_PAIRS][index] = tree.query(positions[index], 2)[0][:, 1].min()
+            closest[None][index] = tree.query(positions[index], 2)[0][:, 1].min()
         for name, places in others.items():
             present, radii = ~np.isnan(places[index][:, 0]), episode.others[name].radii
             own = radii[index].numpy()[present] if isinstance(radii, torch.Tensor) else 0.0
             if present.any():
                 closest[name][index] = (tree.query(places[index][present])[0] - own).min()
-
-    required = {}
-    for barrier in experiment.layer.barriers:
-        if isinstance(barrier, Separation):
-            required[_PAIRS] = barrier.distance
-        elif isinstance(barrier, Clearance):
-            required[barrier.against or next(iter(others))] = barrier.radius
-    return closest, required
+    return closest
 
 
 def _least(series: list[np.ndarray]) -> float | None:

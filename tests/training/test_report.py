@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from mfcbf_train._report import Playback, figures, gif, write_report
+from mfcbf_train._report import Playback, Protection, figures, gif, write_report
 from mfcbf_train._report.player import player_data
 from mfcbf_train._report.summary import judge
 
@@ -63,9 +63,10 @@ def test_users_text_stays_text(tmp_path):
         barriers={name: base.times},
         closest={name: base.times},
         required={name: 0.1},
+        protections=[Protection("not protected", name)],
     )
     page = report(tmp_path, playback, title=name, metrics={name: 1}, config_yaml=name)
-    assert page.count(escape(name)) == 4
+    assert page.count(escape(name)) == 5
     assert page.count("</script>") == 2
     assert figures.barriers(playback).axes[0].get_title("left") == name
 
@@ -103,6 +104,8 @@ def test_diverged_run_gets_a_report_that_says_so(tmp_path):
         ({"infeasible_steps": 1}, {}, "warning", "at 1 step."),
         ({}, {"barriers": {"avoid": np.arange(11.0) - 2}}, "bad", "H < 0 at 2 steps"),
         ({"violations": 0}, {"barriers": {}}, "warning", "unknown"),
+        ({}, {"protections": [Protection("not protected", "")]}, "warning", "Nothing was"),
+        ({}, {"protections": [Protection("broken", "")]}, "bad", "distance was not kept"),
     ],
 )
 def test_verdict_follows_the_worst_finding(metrics, changes, level, words):

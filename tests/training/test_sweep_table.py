@@ -120,3 +120,18 @@ def test_bad_arguments_are_explained(sweep, capsys, subfolder, metric, message):
         main([str(sweep / subfolder), "--metric", metric])
     assert message in capsys.readouterr().err
     assert not list(sweep.rglob("table.*"))
+
+
+def test_violations_stand_beside_the_least_distances_and_their_protection(tmp_path):
+    for seed, other in enumerate((0.5, 0.3)):
+        closest = {"closest_pair": 0.01 * (seed + 1), "closest_other": other, "violations": 0}
+        for radius in (0.2, 0.4):
+            folder, kept = tmp_path / f"{seed}-{radius}", {"protected_other": radius}
+            add_job(folder, f"seed={seed}", f"r={radius}", protected_pair=None, **closest, **kept)
+        add_job(tmp_path / f"{seed}-old", f"seed={seed}", "r=old", **closest)
+    assert [row[-2:] for row in cells(markdown(read_groups(tmp_path), "cost"))] == [
+        ["closest agents", "closest to others"],
+        ["0.01 (not protected)", "0.3 (required 0.2)"],
+        ["0.01 (not protected)", "0.3 (broken, required 0.4)"],
+        ["0.01", "0.3"],
+    ]

@@ -9,7 +9,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from . import figures, style
 from .playback import Playback
 from .player import player_data
-from .summary import Metrics, judge, metric_rows
+from .summary import Metrics, judge, metric_rows, protection_rows
 
 CAPTIONS = {
     "snapshots": (
@@ -54,6 +54,7 @@ def write_report(
     page = templates.get_template("report.html.jinja").render(
         title=title,
         verdict=judge(metrics, playback),
+        protections=protection_rows(playback),
         metrics=metric_rows(metrics),
         several_swarms=(metrics.get("swarms") or 1) > 1,
         player=player_data(playback),

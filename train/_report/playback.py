@@ -1,8 +1,17 @@
 """One evaluated swarm as plain arrays: all that plots and reports know about a run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
+
+
+@dataclass(frozen=True)
+class Protection:
+    """One distance or condition, and whether the filter kept it, failed to, or never had to."""
+
+    state: Literal["protected", "broken", "not protected"]
+    text: str
 
 
 @dataclass(frozen=True)
@@ -20,6 +29,7 @@ class Playback:
         correction: (T, n), how far the filter moved each agent's control.
         closest: label → least distance over time, (T + 1,), NaN when there is no pair.
         required: label → the distance that a barrier keeps, for some labels of `closest`.
+        protections: what was and was not protected, over all the evaluated swarms.
     """
 
     times: np.ndarray
@@ -32,3 +42,4 @@ class Playback:
     correction: np.ndarray
     closest: dict[str, np.ndarray]
     required: dict[str, float]
+    protections: list[Protection] = field(default_factory=list)

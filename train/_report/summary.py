@@ -14,14 +14,16 @@ Metrics = Mapping[str, float | None]
 
 MEANINGS = {
     "cost": "the task's cost; lower is better",
-    "min_barrier": "lowest H; safe when at least 0",
-    "violations": "steps with H < 0",
+    "min_barrier": "lowest H of the hard barriers, or else of the soft ones; must be at least 0",
+    "violations": "steps with a hard barrier's H < 0",
     "infeasible_steps": "steps where no control met every constraint",
     "active_fraction": "share of steps where the filter acted",
     "arrived_fraction": "share of agents that arrived",
-    "collisions": "steps with a distance below what a barrier requires",
+    "collisions": "steps below a distance that a barrier requires; no other distance is counted",
     "closest_pair": "least distance between two agents",
-    "closest_other": "least distance from an agent to any of the others",
+    "closest_other": "least distance from an agent to the others that a barrier names, or else all",
+    "protected_pair": "distance that the filter had to keep between agents",
+    "protected_other": "distance that it had to keep from all of those others",
     "swarms": "swarms evaluated",
     "agents": "agents in a swarm",
     "steps": "time steps in a rollout",
@@ -52,7 +54,30 @@ def judge(metrics: Metrics, playback: Playback) -> Verdict:
         return Verdict("warning", "Safety unknown", "There is no barrier, or its value is NaN.")
     if infeasible:
         return Verdict("warning", "No violations, but the filter was infeasible", stuck)
-    return Verdict("good", "No barrier was violated", f"The lowest H was {format_number(lowest)}.")
+    detail = f"The lowest H was {format_number(lowest)}."
+    states = {protection.state for protection in playback.protections}
+    if "broken" in states:
+        return Verdict("bad", "Unsafe: a required distance was not kept", detail)
+    if states == {"not protected"}:
+        return Verdict("warning", "Nothing was protected", detail)
+    return Verdict("good", "No hard barrier was violated", detail)
+
+
+def protection_rows(playback: Playback) -> list[tuple[str, str]]:
+    """State and text, with the failures first and the gaps last."""
+    return [
+        (state, protection.text)
+        for state in ("broken", "protected", "not protected")
+        for protection in playback.protections
+        if protection.state == state
+    ]
+
+
+def verdict_lines(metrics: Metrics, playback: Playback) -> list[str]:
+    """The verdict for a terminal."""
+    verdict = judge(metrics, playback)
+    rows = [f"  {state:<18}{text}" for state, text in protection_rows(playback)]
+    return [f"{verdict.headline}. {verdict.detail}", *rows]
 
 
 def metric_rows(metrics: Metrics) -> list[tuple[str, str, str]]:

@@ -16,20 +16,31 @@ USUAL_METRICS = (
     "min_barrier",
 )
 
+DISTANCES = {"pair": "closest agents", "other": "closest to others"}
+
 # An underscore inside a word is plain text already, and reads better unescaped in a terminal.
 MARKUP = re.compile(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])")
 
 
 def markdown(groups: list[Group], metric: str) -> str:
     metrics = list(dict.fromkeys([*USUAL_METRICS, metric]))
+    header = [*groups[0].settings, "runs", *metrics]
     rows = [
         [*group.settings.values(), _runs(group), *(_spread(group, name) for name in metrics)]
         for group in groups
     ]
-    parts = [
-        _table([*groups[0].settings, "runs", *metrics], rows),
-        "Mean ± sample standard deviation over the finished runs.",
-    ]
+    notes = ["Mean ± sample standard deviation over the finished runs."]
+    for kind, title in DISTANCES.items():
+        if any(group.values(f"closest_{kind}") for group in groups):
+            header.append(title)
+            for row, group in zip(rows, groups, strict=True):
+                row.append(_closest(group, kind))
+    if header[-1] in DISTANCES.values():
+        notes.append(
+            "Distances are the least of any run. No violations means that the hard barriers held, "
+            "and says nothing of a distance that was not protected."
+        )
+    parts = [_table(header, rows), " ".join(notes)]
     if missing := [job for group in groups for job in group.jobs if job.state != "finished"]:
         header = ["job", "overrides", "state", "cause"]
         parts += ["Jobs with no result:", _table(header, [_explain(job) for job in missing])]
@@ -62,6 +73,17 @@ def _spread(group: Group, metric: str) -> str:
     if 0 < (count := len(group.values(metric))) < len(group.finished):
         text += f" (n = {count})"
     return text
+
+
+def _closest(group: Group, kind: str) -> str:
+    least, key = min(group.values(f"closest_{kind}"), default=None), f"protected_{kind}"
+    # Runs of earlier versions do not say what was protected.
+    if least is None or any(key not in job.metrics for job in group.finished):
+        return format_number(least)
+    if len(kept := group.values(key)) < len(group.finished):
+        return f"{format_number(least)} (not protected)"
+    state = "required" if least >= min(kept) else "broken, required"
+    return f"{format_number(least)} ({state} {format_number(min(kept))})"
 
 
 def _explain(job: Job) -> list[str]:

@@ -1,0 +1,78 @@
+"""Beside each verdict stands what was and was not protected."""
+
+import re
+
+import pytest
+import torch
+from runs import resolved, run
+
+from mfcbf_train import _evaluation
+from mfcbf_train._experiment import Experiment
+from mfcbf_train._report.summary import judge
+
+QUICK = ("policy=straight", "evaluation.swarms=2", "task.num_agents=6", "task.dt=0.2")
+NONE = ("not protected", "no Separation or Clearance applies")
+PAIRS, OBSTACLE, LEADER = "agents from each other", "agents from 'obstacle'", "agents from 'leader'"
+
+# Overrides → the verdict's level, and the state and last words for each subject.
+CASES = {
+    "barrier=mmd_avoidance": (
+        "good",
+        {
+            PAIRS: NONE,
+            OBSTACLE: ("not protected", "'MMDAvoidance' is no distance guarantee"),
+            "the swarm as a distribution, against 'obstacle' ('MMDAvoidance')": ("protected", ""),
+        },
+    ),
+    "barrier=escort": (
+        "good",
+        {
+            PAIRS: ("protected", "required 0.1"),
+            OBSTACLE: ("protected", "required 0.4"),
+            LEADER: ("not protected", "'tracking' is no distance guarantee"),
+            "the swarm as a distribution, against 'leader' ('tracking')": (
+                "not protected",
+                "it is soft",
+            ),
+        },
+    ),
+    "barrier=clearance barrier.soft=true": (
+        "warning",
+        {OBSTACLE: ("not protected", "'Clearance' is soft"), LEADER: NONE},
+    ),
+    "barrier=clearance mode=penalty": ("bad", {OBSTACLE: ("not protected", "the filter was off")}),
+    "barrier=clearance layer.limits.low=-0.01 layer.limits.high=0.01 task.duration=8": (
+        "bad",
+        {OBSTACLE: ("broken", "required 0.4")},
+    ),
+    "barrier=geofence": ("good", {PAIRS: NONE, "the condition 'Geofence'": ("protected", "")}),
+}
+
+
+@pytest.mark.parametrize("words", CASES)
+def test_each_distance_and_condition_has_its_state(words):
+    metrics, playback = _evaluation.evaluate(Experiment(resolved(*QUICK, *words.split())))
+    level, expected = CASES[words]
+    assert judge(metrics, playback).level == level
+    found = {protection.text.split(": ")[0]: protection for protection in playback.protections}
+    for subject, (state, ending) in expected.items():
+        assert found[subject].state == state and found[subject].text.endswith(ending)
+    assert metrics["protected_pair"] == (0.1 if "escort" in words else None)
+    assert metrics["protected_other"] == (0.4 if "limits" in words else None)
+
+
+def test_the_terminal_gives_the_real_distances_and_what_collisions_counts(tmp_path, capsys):
+    words = (*QUICK, "barrier=clearance")
+    run(tmp_path, *words, command="evaluate")
+    printed = capsys.readouterr().out
+    assert re.search(r"collisions +0 \(counted only for 'obstacle'\)", printed)
+    path, episode = _evaluation.fly_held_out(Experiment(resolved(*words)))
+    pairs = (path.states.unsqueeze(2) - path.states.unsqueeze(3)).norm(dim=-1) + 9 * torch.eye(6)
+    least = {PAIRS: pairs.min()} | {
+        f"agents from {name!r}": (path.states - them.states).norm(dim=-1).min()
+        for name, them in episode.others.items()
+    }
+    for subject, distance in least.items():
+        state, shown = re.search(rf"  (\w+ ?\w*) +{subject}: closest ([\d.e-]+)", printed).groups()
+        assert state.strip() == ("protected" if subject == OBSTACLE else "not protected")
+        assert float(shown) == pytest.approx(distance.item(), rel=1e-3)
