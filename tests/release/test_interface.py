@@ -15,7 +15,12 @@ NAMES, COMMANDS, DEFAULT, CHOICES = (
     for name in ("names", "commands", "default", "choices")
 )
 # Choice → keys whose values were changed on purpose. The keys themselves must stay.
-RETUNED = {}
+RETUNED = {
+    "experiment=paper_avoidance": (
+        "task.duration", "task.dt", "task.origin", "task.velocity", "layer.dt",
+        "barrier.epsilon", "barrier.alpha",
+    ),
+}  # fmt: skip
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -95,6 +95,14 @@ def test_the_papers_experiments_give_the_filter_work(name, tmp_path):
     assert (tmp_path / "snapshots.png").exists() and (tmp_path / "barriers.png").exists()
 
 
+def test_the_swarm_makes_way_for_the_red_agent(tmp_path):
+    paper = ("experiment=paper_avoidance", "evaluation.swarms=2")
+    unfiltered = run(tmp_path / "off", *paper, "mode=penalty", command="evaluate")
+    filtered = run(tmp_path / "on", *paper, command="evaluate")
+    assert unfiltered["closest_other"] < 0.1 and filtered["closest_other"] > 0.5
+    assert yaml.safe_load((tmp_path / "on/config.yaml").read_text())["barrier"]["on"] == "state"
+
+
 def test_the_continuous_condition_is_an_option(tmp_path):
     metrics = run(tmp_path, "policy=straight", "layer.dt=null", *SMALL, command="evaluate")
     assert metrics["steps"] == 40 and metrics["active_fraction"] > 0
