@@ -1,7 +1,7 @@
-"""Checks of constructor arguments. Each error names the argument, what came and what is wanted."""
+"""Checks of arguments. Each error names the argument, what came and what is wanted."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -36,6 +36,15 @@ def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
 def instance_of(name: str, value: Any, kind: type, example: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a {kind.__name__}, such as {example}, got {value!r}")
+
+
+def flag(name: str, value: Any) -> bool:
+    instance_of(name, value, bool, "True")
+    return bool(value)
+
+
+def optional(check: Callable[[str, Any], Any]) -> Callable[[str, Any], Any]:
+    return lambda name, value: None if value is None else check(name, value)
 
 
 def constant_array(name: str, value: Any, max_ndim: int) -> np.ndarray:
@@ -88,6 +97,7 @@ def per_coordinate(name: str, shape: Sequence[int], coordinates: int) -> None:
         )
 
 
-def summary(array: np.ndarray) -> str:
+def summary(numbers: Any) -> str:
     """Short text for a repr."""
+    array = np.asarray(numbers)
     return str(array.tolist()) if array.size <= 8 else f"<array {array.shape}>"

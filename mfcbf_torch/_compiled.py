@@ -1,5 +1,8 @@
 """Shared ground of the Numba loops. Import it on use: Numba is slow to load."""
 
+import functools
+import hashlib
+import linecache
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -8,7 +11,9 @@ import numba
 import numpy as np
 import torch
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, is_jitted
+
+Array = Any  # Numba's own types stand in for arrays when it compiles
 
 # Reordering sums lets LLVM vectorise them. Infinities keep their meaning, as limits hold them.
 _VECTOR_MATH = {"reassoc", "contract", "nsz", "arcp"}
@@ -17,13 +22,39 @@ _VECTOR_MATH = {"reassoc", "contract", "nsz", "arcp"}
 _WORK_PER_THREAD = 500_000
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], **more: Any) -> Callable[..., Any]:
     """Compile on first call, without the GIL, and cache on disk if any folder is writable."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": _VECTOR_MATH, "error_model": "numpy"}
+    options = {"nogil": True, "fastmath": _VECTOR_MATH, "error_model": "numpy", **more}
+    function.__qualname__ += f"_{_fingerprint(function)}"
     try:
         return numba.jit(cache=True, **options)(function)
     except RuntimeError:
         return numba.jit(**options)(function)
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function in a hot loop that makes no array: it counts no references either."""
+    return compiled(function, _nrt=False, forceinline=True)
+
+
+def _fingerprint(function: Callable[..., Any]) -> str:
+    """A digest of all that is compiled in, for the name under which Numba caches the function.
+
+    Numba itself watches only the function's own file. Imported loops count by their names, which
+    hold their own digests.
+    """
+    seen = [_source(function.__code__.co_filename), _source(__file__)]
+    for name, value in function.__globals__.items():
+        if isinstance(value, int | float | tuple) and not name.startswith("__"):
+            seen.append(f"{name}={value!r}")
+        elif is_jitted(value) or hasattr(value, "_fields"):
+            seen.append(f"{value.__qualname__}{getattr(value, '_fields', '')}")
+    return hashlib.sha256("\n".join(seen).encode()).hexdigest()[:12]
+
+
+@functools.cache
+def _source(path: str) -> str:
+    return "".join(linecache.getlines(path))
 
 
 @intrinsic(prefer_literal=True)
@@ -54,20 +85,17 @@ def thread_count(work: int) -> int:
     return max(1, min(torch.get_num_threads(), work // _WORK_PER_THREAD))
 
 
-def run_shares(loop: Callable[..., Any], threads: int, *arguments: Any) -> None:
-    """Call `loop(share, threads, *arguments)` for every share, in parallel.
+def run_shares(loop: Callable[..., Any], threads: int, *arguments: Any) -> list[Any]:
+    """`loop(share, threads, *arguments)` for every share, in parallel.
 
     The threads end with the call. Unlike Numba's pools, they cannot spin against torch's,
     abort under concurrent callers, or hang a forked worker.
     """
     if threads == 1:
-        loop(0, 1, *arguments)
-        return
+        return [loop(0, 1, *arguments)]
     with ThreadPoolExecutor(threads - 1) as pool:
         shares = [pool.submit(loop, share, threads, *arguments) for share in range(1, threads)]
-        loop(0, threads, *arguments)
-        for share in shares:
-            share.result()
+        return [loop(0, threads, *arguments), *(share.result() for share in shares)]
 
 
 @compiled

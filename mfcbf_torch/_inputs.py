@@ -11,7 +11,9 @@ from torch import Tensor
 
 from ._checks import disturbance_bound, per_coordinate
 from ._shards import WHOLE, Shards
+from ._time import Time
 from .barriers.base import Barrier
+from .barriers.condition import Rule
 from .population import Others, Population
 
 
@@ -31,6 +33,8 @@ class Frame(NamedTuple):
         shape = (*self.batch, *trailing)
         if tensor.dtype != self.dtype:
             tensor = tensor.to(self.dtype)
+        if tensor.is_inference() and not torch.is_inference_mode_enabled():
+            tensor = tensor.clone()  # autograd, which finds the slopes, would refuse it
         if tensor.shape != shape:
             leading = tensor.shape[: tensor.ndim - len(trailing)]
             fits = len(leading) <= len(self.batch) and all(
@@ -83,14 +87,15 @@ def require_float(name: str, value: Any, shape: str, min_ndim: int) -> None:
 
 def frame_of(x: Any, q: Any = None) -> Frame:
     require_float("x", x, "(..., n, d)", 2)
-    if x.numel() == 0:
+    if 0 in x.shape[-2:]:
         raise ValueError(f"x must hold at least one agent, got shape {tuple(x.shape)}")
     double = x.dtype == torch.float64 or (q is not None and q.dtype == torch.float64)
     return Frame(x.shape[:-2], torch.float64 if double else torch.float32, x.device)
 
 
-def read_time(frame: Frame, s: Any) -> Tensor | float:
+def read_time(frame: Frame, s: Any) -> Time:
     if isinstance(s, Tensor):
+        frame = frame._replace(dtype=torch.float64)
         if s.ndim:
             return frame.flatten("s", s, ())
         if s.requires_grad:
@@ -115,7 +120,9 @@ def read_weights(frame: Frame, weights: Any, count: int, shards: Shards) -> Tens
     return normalised
 
 
-def read_others(frame: Frame, others: Others, barriers: list[Barrier]) -> list[Population | None]:
+def read_others(
+    frame: Frame, others: Others, rules: list[tuple[Barrier, Rule]]
+) -> list[Population | None]:
     """Each barrier's population."""
     if not (others is None or isinstance(others, Population | Mapping)):
         raise TypeError(
@@ -123,17 +130,17 @@ def read_others(frame: Frame, others: Others, barriers: list[Barrier]) -> list[P
         )
     read: dict[str, Population] = {}
     chosen: list[Population | None] = []
-    for barrier in barriers:
-        name, population = _pick(others, barrier)
+    for barrier, rule in rules:
+        name, population = _pick(others, barrier, rule)
         if population is not None and name not in read:
             read[name] = _read_population(frame, name, population)
         chosen.append(None if population is None else read[name])
     return chosen
 
 
-def _pick(others: Others, barrier: Barrier) -> tuple[str, Population | None]:
+def _pick(others: Others, barrier: Barrier, rule: Rule) -> tuple[str, Population | None]:
     against = barrier.against
-    if not barrier._takes_others:
+    if not rule.takes_others:
         return "", None
     if isinstance(others, Population) and against is None:
         return "others", others
@@ -142,7 +149,7 @@ def _pick(others: Others, barrier: Barrier) -> tuple[str, Population | None]:
         if key is not None and key in others:
             return f"others[{key!r}]", others[key]
     ambiguous = isinstance(others, Mapping) and len(others) > 1
-    if against is None and not barrier._needs_others and not ambiguous:
+    if against is None and not rule.needs_others and not ambiguous:
         return "", None
     got = f"the names {list(others)}" if isinstance(others, Mapping) else type(others).__name__
     if against is not None:
@@ -150,7 +157,7 @@ def _pick(others: Others, barrier: Barrier) -> tuple[str, Population | None]:
     else:
         wanted = "be one Population, unless against= picks from a dict,"
     raise ValueError(
-        f"others must {wanted} for {barrier._get_name()}, got {'None' if others is None else got}"
+        f"others must {wanted} for {type(barrier).__name__}, got {'None' if others is None else got}"
     )
 
 

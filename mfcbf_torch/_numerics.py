@@ -2,7 +2,7 @@
 
 import functools
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,26 @@ def runs_fused(tensor: Tensor) -> bool:
 def compiled_module(name: str) -> Any:
     """A module of Numba loops, imported on first use, since Numba is slow to load."""
     return importlib.import_module(f".{name}", __package__)
+
+
+def stack(parts: Sequence[Tensor]) -> Tensor:
+    """Tensors (B, ...) as (B, k, ...), without a copy for a single one."""
+    return parts[0].unsqueeze(1) if len(parts) == 1 else torch.stack(list(parts), 1)
+
+
+def choose(mask: np.ndarray, chosen: Tensor, otherwise: Tensor) -> Tensor:
+    """`chosen` where `mask` holds, which is (B,) for whole swarms or (B, n) for agents."""
+    count = np.count_nonzero(mask)
+    if count in (0, mask.size):
+        return chosen if count else otherwise
+    shaped = mask.reshape(*mask.shape, *[1] * (chosen.ndim - mask.ndim))
+    return torch.where(torch.as_tensor(shaped, device=chosen.device), chosen, otherwise)
+
+
+def by_agent(tensor: Tensor) -> np.ndarray:
+    """(B, n, ...) as the float64 array (B·n, ...) that the compiled loops take."""
+    array = np.ascontiguousarray(to_host(tensor), np.float64)
+    return array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])
 
 
 def from_host(array: np.ndarray, like: Tensor) -> Tensor:
@@ -40,13 +60,40 @@ def length(vectors: Tensor) -> Tensor:
     return (vectors * vectors).sum(-1, keepdim=True).clamp_min(_least_square(vectors)).sqrt()
 
 
-def direction(vectors: Tensor, lengths: Tensor) -> Tensor:
-    """Unit vectors, and zero where there is no direction."""
-    return vectors / lengths * (lengths > 2 * _least_square(vectors) ** 0.5)
-
-
 def _least_square(like: Tensor) -> float:
     return torch.finfo(like.dtype).tiny ** 0.6
+
+
+def deferred(function: Callable[..., Tensor], value: Tensor, *inputs: Tensor) -> Tensor:
+    """`value`, which equals `function(*inputs)`. The function runs only if a gradient is needed."""
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+        return _Deferred.apply(function, value, *inputs)
+    return value
+
+
+class _Deferred(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, function: Callable[..., Tensor], value: Tensor, *inputs: Tensor
+    ) -> Tensor:
+        ctx.function = function
+        ctx.save_for_backward(*inputs)
+        ctx.set_materialize_grads(False)
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor | None) -> tuple[Tensor | None, ...]:
+        if cotangent is None:
+            return (None,) * len(ctx.needs_input_grad)
+        higher = torch.is_grad_enabled()
+        with torch.enable_grad():
+            # The copies keep the inputs' own links to each other out of this derivative.
+            inputs = [tensor.clone().requires_grad_() for tensor in ctx.saved_tensors]
+            output = ctx.function(*inputs)
+        gradients = torch.autograd.grad(
+            output, inputs, cotangent, create_graph=higher, allow_unused=True
+        )
+        return None, None, *gradients
 
 
 def pullback(
@@ -60,18 +107,32 @@ def pullback(
     output's sum. The results are differentiable, and are the same under `no_grad` and
     `inference_mode`, where `torch.autograd` would raise or return zeros.
     """
-    count = 1 if cotangents is None else len(cotangents)
+    outputs, pull = linearised(function, inputs, 1 if cotangents is None else len(cotangents))
+    return outputs, pull(cotangents or (torch.ones_like(outputs[0]),))
+
+
+def jacobian(function: Callable[[Tensor], Tensor], point: Tensor) -> tuple[Tensor, Tensor]:
+    """A function from (..., a) to (..., b) that treats each agent alone, and its (..., b, a)."""
+    (output,), pull = linearised(lambda varied: (function(varied),), (point,), 1)
+    axes = torch.eye(output.shape[-1], dtype=output.dtype, device=output.device)
+    return output, torch.stack([pull((axis.expand_as(output),))[0] for axis in axes], -2)
+
+
+def linearised(
+    function: Callable[..., tuple[Tensor, ...]], inputs: tuple[Tensor, ...], count: int
+) -> tuple[tuple[Tensor, ...], Callable[[tuple[Tensor, ...]], tuple[Tensor, ...]]]:
+    """The outputs, and the map that pulls back cotangents of the first `count` of them."""
 
     def split(*arguments: Tensor) -> Any:
         outputs = function(*arguments)
         return outputs[:count], outputs[count:]
 
-    vjp: Any = _autograd_vjp if _saved_tensor_hooks_are_on() else torch.func.vjp
+    vjp: Any = _autograd_vjp if saved_tensor_hooks_are_on() else torch.func.vjp
     leading, pull, rest = vjp(split, *inputs, has_aux=True)
-    return (*leading, *rest), pull(cotangents or (torch.ones_like(leading[0]),))
+    return (*leading, *rest), pull
 
 
-def _saved_tensor_hooks_are_on() -> bool:
+def saved_tensor_hooks_are_on() -> bool:
     try:
         with disable_saved_tensors_hooks(""):
             return False
@@ -93,7 +154,7 @@ def _autograd_vjp(function: Callable[..., Any], *inputs: Tensor, has_aux: bool) 
             return tuple(torch.zeros_like(tensor) for tensor in inputs)
         roots, seeds = zip(*live, strict=True)
         return torch.autograd.grad(
-            roots, copies, seeds, create_graph=keep_graph, materialize_grads=True
+            roots, copies, seeds, retain_graph=True, create_graph=keep_graph, materialize_grads=True
         )
 
     return outputs, pull, rest

@@ -42,6 +42,16 @@ class Shards:
         total, size = to_host(self.sum(sums).movedim(-1, 1))
         return total, size
 
+    def total(self, local: np.ndarray, device: torch.device) -> np.ndarray:
+        """`sum` for an array. It travels on `device`, which the group's backend may need."""
+        if not self.active:
+            return local
+        return to_host(self.sum(torch.as_tensor(local, dtype=torch.float64, device=device)))
+
+    def any(self, local: np.ndarray | bool, device: torch.device) -> Any:
+        """Elementwise, whether it is true on some rank."""
+        return self.total(np.asarray(local), device) > 0 if self.active else local
+
     def max(self, local: Tensor) -> Tensor:
         if not self.active:
             return local

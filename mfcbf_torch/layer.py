@@ -1,11 +1,8 @@
-"""The layer: inputs → constraint rows → projection → step check → result."""
+"""The layer: inputs → barriers give rows → solver → check → result."""
 
-import warnings
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, cast
+from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -13,30 +10,49 @@ from . import _inputs
 from ._checks import (
     Numbers,
     disturbance_bound,
+    flag,
     instance_of,
     one_of,
     per_coordinate,
     positive_number,
     summary,
 )
-from ._continuous import filter_continuously
-from ._numerics import from_host, to_host
-from ._outcome import Outcome, stack
+from ._filter import apply_filter
+from ._modes import plain_torch, refuse_transforms
+from ._numerics import stack
+from ._parts import Part, overrides
+from ._regions import SimpleRegion
+from ._report import Reporter, empty_result
 from ._shards import Shards
-from ._step_search import filter_step
-from .barriers._scene import Scene, Setting
 from .barriers.base import Barrier
-from .dynamics import Dynamics
-from .limits import UNBOUNDED, Ball, Box, Limits
+from .barriers.condition import Condition, Rule
+from .barriers.rules import refuse_own_value, rule_of
+from .barriers.scene import Scene, Setting
+from .dynamics import Dynamics, plant_of
+from .dynamics.base import check_shapes, check_states
+from .limits import Box, Limits
 from .population import Others
-from .result import InfeasibleError, InfeasibleWarning, Result, Status
+from .result import Result
 from .safe_policy import SafePolicy
 from .solvers.base import Solver
-from .solvers.conic import ConicSolver, Constraints
+from .solvers.conic import ConicSolver, Constraints, Programmes
 from .solvers.dual import DualSolver
 
 
-class MFCBFLayer(nn.Module):
+def _dynamics(name: str, value: Any) -> Dynamics:
+    instance_of(name, value, Dynamics, "DoubleIntegrator(dim=3)")
+    return value
+
+
+def _barriers(name: str, value: Any) -> nn.ModuleList:
+    if not isinstance(value, Sequence | nn.ModuleList) or len(value) == 0:
+        raise TypeError(f"{name} must be a list of at least one Barrier, got {value!r}")
+    for index, barrier in enumerate(value):
+        instance_of(f"{name}[{index}]", barrier, Barrier, "Separation(0.1)")
+    return nn.ModuleList(value)
+
+
+class MFCBFLayer(Part):
     """Projects a swarm's nominal control q onto the controls that its barriers allow.
 
     It minimises Σ_i w_i |u_i − q_i|² within the limits. With `dt` set and `result.safe`, every
@@ -45,7 +61,7 @@ class MFCBFLayer(nn.Module):
 
     Args:
         dynamics: how every agent moves.
-        barriers: what is safe, one constraint each.
+        barriers: what is safe.
         limits: a `Box`, `Ball` or `Polytope` for each agent's control; None is unbounded.
         dt: how long the control is held, or None for the paper's continuous-time condition.
         solver: "dual" (exact and fast; no limits, `Box` or `Ball`), "cvxpylayers" (anything), or
@@ -62,6 +78,12 @@ class MFCBFLayer(nn.Module):
         solver: the solver in use, "dual" or "cvxpylayers".
     """
 
+    _checks: ClassVar = {
+        "dynamics": _dynamics,
+        "barriers": _barriers,
+        "on_infeasible": lambda name, value: one_of(name, value, ("warn", "raise", "ignore")),
+    }
+
     def __init__(
         self,
         dynamics: Dynamics,
@@ -76,44 +98,42 @@ class MFCBFLayer(nn.Module):
         sharded: bool = False,
     ) -> None:
         super().__init__()
-        instance_of("dynamics", dynamics, Dynamics, "DoubleIntegrator(dim=3)")
-        if not isinstance(barriers, Sequence | nn.ModuleList) or len(barriers) == 0:
-            raise TypeError(f"barriers must be a list of at least one Barrier, got {barriers!r}")
-        for index, barrier in enumerate(barriers):
-            instance_of(f"barriers[{index}]", barrier, Barrier, "Separation(0.1)")
+        self.dynamics, self.barriers = dynamics, _barriers("barriers", barriers)
         if limits is not None:
             instance_of("limits", limits, Limits, "Box(-1.0, 1.0)")
-            if dynamics.control_dim is not None:
-                limits._check(None, dynamics.control_dim)
         if constraints is not None and not callable(constraints):
             raise TypeError(f"constraints must be a function of the controls, got {constraints!r}")
+        self.on_infeasible, self._constraints = on_infeasible, constraints
+        self._limits = limits or Box(-torch.inf, torch.inf)
+        if dynamics.control_dim is not None:
+            self._limits.region.check(None, dynamics.control_dim)
+        self._dt = None if dt is None else positive_number("dt", dt)
+        self._disturbance = disturbance_bound("disturbance", disturbance)
+        self._shards = Shards(flag("sharded", sharded))
+        self._solver_name = self._pick_solver(solver)
+        self._programmes, self._reporter = Programmes(), Reporter()
+        self._rules: dict[Barrier, Rule] = {}
+        self._checked_rules(self._setting(self._solver()))
 
-        self.dynamics, self.barriers = dynamics, nn.ModuleList(barriers)
-        self.on_infeasible = one_of("on_infeasible", on_infeasible, ("warn", "raise", "ignore"))
-        self._setting = Setting(
-            dynamics,
-            limits or UNBOUNDED,
-            None if dt is None else positive_number("dt", dt),
-            disturbance_bound("disturbance", disturbance),
-            Shards(sharded),
-        )
-        self._solver = _make_solver(solver, self._setting, constraints)
-        for barrier in barriers:
-            barrier._check_setting(self._setting)
-        # Each barrier's setting, once its relative degree is known.
-        self._settings: dict[Barrier, Setting] = {}
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("dt", "limits", "solver", "constraints", "disturbance", "sharded"):
+            raise AttributeError(
+                f"MFCBFLayer.{name} cannot be assigned, got {value!r}; make a new layer, which "
+                "may share this one's dynamics and barriers"
+            )
+        super().__setattr__(name, value)
 
     @property
     def dt(self) -> float | None:
-        return self._setting.dt
+        return self._dt
 
     @property
     def limits(self) -> Limits:
-        return self._setting.limits
+        return self._limits
 
     @property
     def solver(self) -> str:
-        return "dual" if isinstance(self._solver, DualSolver) else "cvxpylayers"
+        return self._solver_name
 
     def forward(
         self,
@@ -157,136 +177,120 @@ class MFCBFLayer(nn.Module):
     def clip(self, q: Tensor) -> Tensor:
         """The nearest controls (..., n, m) within the limits, with no regard to the barriers."""
         _inputs.require_float("q", q, "(..., n, m)", 2)
-        self.limits._check(*q.shape[-2:])
-        return self._solver.clip(q if q.dtype == torch.float64 else q.float())
+        solver = self._solver()
+        solver.limits.check(*q.shape[-2:])
+        if not isinstance(solver.limits, SimpleRegion):
+            refuse_transforms("MFCBFLayer.clip onto a Polytope")
+        return solver.clip(q if q.dtype == torch.float64 else q.float())
 
     def wrap(self, policy: Callable[..., Tensor]) -> SafePolicy:
         """A module that filters `policy(s, x)`; call it as `safe_policy(s, x, others)`."""
+        refuse_own_forward(self)
         return SafePolicy(policy, self)
 
     def extra_repr(self) -> str:
         text = f"limits={self.limits}, dt={self.dt}, solver={self.solver!r}"
-        if self._setting.disturbance is not None:
-            text += f", disturbance={summary(self._setting.disturbance)}"
+        if self._disturbance is not None:
+            text += f", disturbance={summary(self._disturbance)}"
         return f"{text}, on_infeasible={self.on_infeasible!r}"
-
-    def _barriers(self) -> list[Barrier]:
-        return cast(list[Barrier], list(self.barriers))
 
     def _solve(self, s: Any, x: Any, q: Any, others: Others, weights: Any) -> Result:
         _inputs.require_float("q", q, "(..., n, m)", 2)
-        frame = _inputs.frame_of(x, q)
-        barriers, solver, setting = self._barriers(), self._solver, self._setting
+        frame, solver = _inputs.frame_of(x, q), self._solver()
         x = x if x.dtype == frame.dtype else x.to(frame.dtype)
         agents, controls = q.shape[-2:]
-        with _full_precision(x):
-            setting.dynamics._check_shapes(0.0, x, q, "q")
-            setting.limits._check(agents, controls)
-            solver.check(agents, controls, len(barriers))
+        with plain_torch(x):
+            check_shapes(self.dynamics, 0.0, x, q, "q")
+            solver.limits.check(agents, controls)
+            solver.check(agents, controls, len(self.barriers))
+            if not x.numel():
+                return empty_result(x, q, len(self.barriers))
             nominal = frame.flatten("q", q, (agents, controls))
-            scenes = self._scenes(frame, barriers, s, x, others, weights)
-            apply_filter = filter_continuously if setting.dt is None else filter_step
-            outcome = apply_filter(barriers, scenes, nominal, solver)
-        broken = solver.breaks_constraints(outcome.control, scenes[0].weights)
-        return self._result(frame, barriers, outcome, broken)
+            scene, conditions = self._conditions(frame, solver, s, x, others, weights)
+            outcome = apply_filter(scene, conditions, nominal, solver)
+        return self._reporter.result(frame, self.barriers, outcome, self.on_infeasible)
 
     def _barrier_values(self, s: Any, x: Any, others: Others, weights: Any) -> Tensor:
-        frame, barriers = _inputs.frame_of(x), self._barriers()
-        self.dynamics._check_states(x)
-        with _full_precision(x):
-            scenes = self._scenes(frame, barriers, s, x, others, weights)
-            values = [barrier._current(at) for barrier, at in zip(barriers, scenes, strict=True)]
-        return frame.unflatten(stack(values))
+        frame = _inputs.frame_of(x)
+        check_states(self.dynamics, x)
+        if not x.numel():
+            return empty_result(x.to(frame.dtype), x, len(self.barriers)).barriers
+        with plain_torch(x):
+            conditions = self._conditions(frame, self._solver(), s, x, others, weights)[1]
+            return frame.unflatten(stack([condition.value() for condition in conditions]))
 
-    def _scenes(
-        self,
-        frame: _inputs.Frame,
-        barriers: list[Barrier],
-        s: Any,
-        x: Tensor,
-        others: Others,
-        weights: Any,
-    ) -> list[Scene]:
-        setting = self._setting
+    def _conditions(
+        self, frame: _inputs.Frame, solver: Solver, s: Any, x: Tensor, others: Others, weights: Any
+    ) -> tuple[Scene, list[Condition]]:
+        """The call's scene without any others, and each barrier's condition."""
+        setting = self._setting(solver)
         if setting.disturbance is not None:
             per_coordinate("disturbance", setting.disturbance.shape, x.shape[-1])
-        time = _inputs.read_time(frame, s)
+        rules, time = self._checked_rules(setting), _inputs.read_time(frame, s)
         states = frame.flatten("x", x, tuple(x.shape[-2:]))
         masses = _inputs.read_weights(frame, weights, x.shape[-2], setting.shards)
-        scenes, populations = [], _inputs.read_others(frame, others, barriers)
-        for barrier, population in zip(barriers, populations, strict=True):
-            scene = Scene(time, states, masses, population, self._settings.get(barrier, setting))
-            barrier._check_scene(scene)
-            if barrier not in self._settings:
-                with torch.no_grad():
-                    lifted = barrier._needs_lift(scene)
-                if lifted is not None:
-                    self._settings[barrier] = setting._replace(lifted=lifted)
-                    scene = scene._replace(setting=self._settings[barrier])
-            scenes.append(scene)
-        return scenes
-
-    def _result(
-        self, frame: _inputs.Frame, barriers: list[Barrier], outcome: Outcome, broken: np.ndarray
-    ) -> Result:
-        """`broken` (B,) says where the user's constraints do not hold."""
-        values = to_host(outcome.values)
-        if np.count_nonzero(np.isfinite(values)) < values.size:
-            swarm, index = np.argwhere(~np.isfinite(values))[0]
-            raise ValueError(
-                f"barriers[{index}], {barriers[index]._get_name()}, must have a finite value, "
-                f"got {values[swarm, index]}{frame.where(swarm)}"
+        return Scene(time, states, masses, None, setting), [
+            rule.condition(Scene(time, states, masses, population, setting))
+            for (_, rule), population in zip(
+                rules, _inputs.read_others(frame, others, rules), strict=True
             )
-        hard = np.array([not barrier.soft for barrier in barriers])
-        missed = outcome.slack > 0
-        infeasible = missed @ hard | broken
-        status = np.where((values < 0) @ hard, Status.RECOVERING.value, outcome.changed)
-        if np.count_nonzero(infeasible):
-            status[infeasible] = Status.INFEASIBLE
-            names = [barriers[index]._get_name() for index in np.flatnonzero(missed.any(0) & hard)]
-            self._report(names + ["constraints"] * bool(broken.any()), frame, infeasible)
+        ]
 
-        control, shape = outcome.control, (*frame.batch, len(barriers))
-        return Result(
-            frame.unflatten(control),
-            torch.from_numpy(status.reshape(shape[:-1])).to(frame.device),
-            frame.unflatten(outcome.values),
-            from_host(outcome.multipliers.reshape(shape), control),
-            from_host(outcome.slack.reshape(shape), control),
+    def _setting(self, solver: Solver) -> Setting:
+        """Made anew for each call, so that it follows what the user has changed since the last."""
+        plant = plant_of(self.dynamics)
+        return Setting(
+            plant, solver.limits, self._dt, self._disturbance, self._shards, solver.accuracy
         )
 
-    def _report(self, names: list[str], frame: _inputs.Frame, infeasible: np.ndarray) -> None:
-        found = f"no control within the limits was found that keeps {', '.join(names)}"
-        advice = "Widen the limits, raise alpha, or mark a barrier soft"
-        if self.on_infeasible == "raise":
-            raise InfeasibleError(f"{found}{frame.where(int(infeasible.argmax()))}. {advice}")
-        if self.on_infeasible == "warn":
-            # The text stays the same from call to call, so that Python shows and stores it once.
-            message = f"{found}; result.status says where. {advice}"
-            warnings.warn(message, InfeasibleWarning, stacklevel=5)
+    def _checked_rules(self, setting: Setting) -> list[tuple[Barrier, Rule]]:
+        barriers: list[Any] = list(self.barriers)
+        if barriers != list(self._rules):
+            _barriers("barriers", barriers)
+            self._rules = {
+                barrier: self._rules.get(barrier) or rule_of(barrier) for barrier in barriers
+            }
+        rules = [(barrier, self._rules[barrier]) for barrier in barriers]
+        for barrier, rule in rules:
+            refuse_own_value(barrier)
+            rule.check_setting(setting)
+        return rules
+
+    def _solver(self) -> Solver:
+        region = self._limits.region
+        if self._solver_name == "dual" and isinstance(region, SimpleRegion):
+            return DualSolver(region, self._shards)
+        return ConicSolver(region, self._constraints, self._programmes)
+
+    def _pick_solver(self, name: str) -> str:
+        one_of("solver", name, ("auto", "dual", "cvxpylayers"))
+        simple = isinstance(self._limits.region, SimpleRegion) and self._constraints is None
+        if name != "cvxpylayers" and simple:
+            return "dual"
+        need = "constraints" if self._constraints else f"{type(self._limits).__name__} limits"
+        if name == "dual":
+            raise ValueError(
+                f'solver="dual" cannot take {need}; use solver="cvxpylayers" or "auto"'
+            )
+        if self._shards.active:
+            raise ValueError(
+                'sharded=True needs solver="dual", with Box or Ball limits and no constraints, '
+                f"got solver={name!r} and {need}"
+            )
+        return "cvxpylayers"
 
 
-def _make_solver(name: str, setting: Setting, constraints: Constraints | None) -> Solver:
-    one_of("solver", name, ("auto", "dual", "cvxpylayers"))
-    limits = setting.limits
-    if name != "cvxpylayers" and isinstance(limits, Box | Ball) and constraints is None:
-        return DualSolver(limits, setting.shards)
-    need = "constraints" if constraints else f"{type(limits).__name__} limits"
-    if name == "dual":
-        raise ValueError(f'solver="dual" cannot take {need}; use solver="cvxpylayers" or "auto"')
-    if setting.shards.active:
-        raise ValueError(
-            'sharded=True needs solver="dual", with Box or Ball limits and no constraints, '
-            f"got solver={name!r} and {need}"
+def refuse_own_forward(layer: MFCBFLayer) -> None:
+    if overrides(layer, MFCBFLayer, "forward") and not overrides(layer, MFCBFLayer, "solve"):
+        raise TypeError(
+            f"{type(layer).__name__} overrides forward, but wrap and rollout call solve, and would "
+            "ignore that. Override solve, which forward calls too"
         )
-    return ConicSolver(limits, constraints)
 
 
 def _eagerly(method: Callable[..., Any]) -> Callable[..., Any]:
     """Keeps `torch.compile` out: the search branches on values, and the check is exact."""
-    return torch.compiler.disable(method) if torch.compiler.is_compiling() else method
-
-
-def _full_precision(x: Tensor) -> AbstractContextManager[Any]:
-    kind = "cpu" if x.is_cpu else x.device.type
-    return torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else nullcontext()
+    if not torch.compiler.is_exporting() and torch.compiler.is_compiling():
+        return torch.compiler.disable(method)
+    refuse_transforms("MFCBFLayer")
+    return method

@@ -45,6 +45,14 @@ class Positive(nn.Module):
             self.source = value
         elif self.learned:
             self.register_buffer("source", value)
+        elif isinstance(value, nn.Parameter):
+            # A frozen parameter is followed too, but it is its owner who saves it.
+            self.learned = True
+            object.__setattr__(self, "source", value)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> "Positive":
+        # Converting a buffer replaces it by a copy, which the user's updates would not reach.
+        return self if "source" in self._buffers else super()._apply(fn, recurse)
 
     def like(self, other: Tensor) -> Tensor | float:
         """The value, ready for arithmetic with `other`."""
@@ -59,6 +67,10 @@ class Positive(nn.Module):
 
     def __repr__(self) -> str:
         return repr(self.source) if self.learned else summary(self.initial)
+
+
+def positive(name: str, value: Any, max_ndim: int = 0) -> Positive:
+    return value if isinstance(value, Positive) else Positive(name, value, max_ndim)
 
 
 def _positive_array(name: str, value: Any, max_ndim: int) -> np.ndarray:

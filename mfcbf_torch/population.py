@@ -29,6 +29,14 @@ class Population:
     radii: Tensor | float | None = None
     disturbance: Numbers = 0.0
 
+    def __init_subclass__(cls) -> None:
+        if cls.moved is not Population.moved:
+            raise TypeError(
+                f"{cls.__name__} overrides Population.moved, but the layer's promise is for "
+                "constant rates. Pass the rates of the coming step, and bound their error with "
+                "disturbance="
+            )
+
     def moved(self, dt: float) -> "Population":
         """The population `dt` later, at constant rates."""
         if self.rates is None:

@@ -30,9 +30,12 @@ class Result:
         control: (..., n, m), differentiable.
         status: (...), integers that compare with `Status`. Soft barriers do not enter it.
         barriers: (..., k), each H at the given state, differentiable.
-        multipliers: (..., k), how hard each barrier pushed: λ in u = q + Σ_k λ_k a_k / w.
+        multipliers: (..., k), how hard each barrier pushed: λ in u = q + Σ_k λ_k a_k / w,
+            summed over a barrier's rows.
         slack: (..., k), by how much each condition is missed, and 0 where it holds. It is in
             units of H with `dt` set, and of dH/ds with `dt=None`.
+        safe_agents: (..., n), false for the agents in a hard condition that was broken on entry
+            or is missed. A barrier on the whole swarm concerns all who are present.
     """
 
     control: Tensor
@@ -40,6 +43,7 @@ class Result:
     barriers: Tensor
     multipliers: Tensor
     slack: Tensor
+    safe_agents: Tensor = None  # type: ignore[assignment]  # the layer always gives it
 
     @property
     def safe(self) -> Tensor:

@@ -9,9 +9,11 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint as recomputed
 
 from ._checks import one_of, positive_integer, positive_number
-from .layer import MFCBFLayer
+from ._time import LATEST_IN_FLOAT32
+from .layer import MFCBFLayer, refuse_own_forward
 from .population import Others, Population
 from .result import Status
+from .safe_policy import ask, seen_by
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class Trajectory:
     """T steps of a rollout, with time as the first axis.
 
     Attributes:
-        times: (T + 1,).
+        times: (T + 1,), in float64 if float32 could not tell them apart.
         states: (T + 1, ..., n, d).
         controls: (T, ..., n, m), as applied.
         nominal: (T, ..., n, m), the policy's controls within the limits.
@@ -77,14 +79,15 @@ def rollout(
     if layer.dt is not None and dt not in (None, layer.dt):
         raise ValueError(f"dt must be the layer's {layer.dt}, for its promise to hold, got {dt}")
     period = layer.dt or positive_number("dt (the layer has none)", dt)
-    safe_policy = layer.wrap(policy)
+    refuse_own_forward(layer)
+    sees = seen_by(policy)
 
     def others_at(s: float) -> Others:
         return others(s) if callable(others) else _moved(others, s - start)
 
     def advance(s: float, state: Tensor) -> tuple[Tensor, ...]:
         present = others_at(s)
-        asked = safe_policy._nominal(s, state, present, weights, policy_inputs or {})
+        asked = ask(policy, sees, s, state, present, weights, policy_inputs or {})
         control = nominal = layer.clip(asked)
         if filter == "off":
             evidence: tuple[Tensor, ...] = (
@@ -98,6 +101,7 @@ def rollout(
                 control = control.detach() + (nominal - nominal.detach())
         return layer.dynamics.step(s, state, control, period), control, nominal, *evidence
 
+    start = float(start)  # a float32 scalar would round every time
     times, records, state = [start + step * period for step in range(steps + 1)], [], x
     for s in times[:-1]:
         recompute = checkpoint and torch.is_grad_enabled()
@@ -108,8 +112,9 @@ def rollout(
         state = record[0]
     states, controls, nominal, barriers, *status = zip(*records, strict=True)
     last = layer.barrier_values(times[-1], state, others_at(times[-1]), weights=weights)
+    late = max(abs(start), abs(times[-1])) > LATEST_IN_FLOAT32
     return Trajectory(
-        state.new_tensor(times),
+        state.new_tensor(times, dtype=torch.float64 if late else None),
         torch.stack([x.to(state.dtype), *states]),
         torch.stack(controls),
         torch.stack(nominal),

@@ -2,15 +2,12 @@
 
 import inspect
 from collections.abc import Callable, Collection
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor, nn
 
 from .population import Others
 from .result import Result
-
-if TYPE_CHECKING:
-    from .layer import MFCBFLayer
 
 
 class SafePolicy(nn.Module):
@@ -20,13 +17,14 @@ class SafePolicy(nn.Module):
     parameters of those names, and any further keywords of the call.
     """
 
-    def __init__(self, policy: Callable[..., Tensor], layer: "MFCBFLayer") -> None:
+    def __init__(self, policy: Callable[..., Tensor], layer: Any) -> None:
         super().__init__()
-        if not callable(policy):
-            raise TypeError(f"policy must be a function or module of (s, x), got {policy!r}")
         self.policy, self.layer = policy, layer
-        named = _parameter_names(policy)
-        self._sees = tuple(name for name in ("others", "weights") if name in named)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "policy":
+            self._sees = seen_by(value)
+        super().__setattr__(name, value)
 
     def forward(
         self,
@@ -50,19 +48,26 @@ class SafePolicy(nn.Module):
         **policy_inputs: Any,
     ) -> Result:
         """The safe control with its evidence."""
-        nominal = self._nominal(s, x, others, weights, policy_inputs)
+        nominal = ask(self.policy, self._sees, s, x, others, weights, policy_inputs)
         return self.layer.solve(s, x, nominal, others, weights=weights)
 
-    def _nominal(
-        self, s: Any, x: Tensor, others: Others, weights: Tensor | None, inputs: dict[str, Any]
-    ) -> Tensor:
-        known = {"others": others, "weights": weights}
-        return self.policy(s, x, **{name: known[name] for name in self._sees}, **inputs)
+
+def ask(
+    policy: Callable[..., Tensor], sees: Collection[str], s: Any, x: Tensor, others: Others,
+    weights: Tensor | None, inputs: dict[str, Any],
+) -> Tensor:  # fmt: skip
+    """The nominal control of a policy that `sees` what `seen_by` found."""
+    known = {"others": others, "weights": weights}
+    return policy(s, x, **{name: known[name] for name in sees}, **inputs)
 
 
-def _parameter_names(policy: Any) -> Collection[str]:
+def seen_by(policy: Any) -> tuple[str, ...]:
+    """Which of `others` and `weights` the policy has parameters for."""
+    if not callable(policy):
+        raise TypeError(f"policy must be a function or module of (s, x), got {policy!r}")
     original = getattr(policy, "_orig_mod", policy)  # behind torch.compile
     try:
-        return inspect.signature(getattr(original, "forward", original)).parameters
+        named = inspect.signature(getattr(original, "forward", original)).parameters
     except ValueError:  # code that is not Python has no signature
         return ()
+    return tuple(name for name in ("others", "weights") if name in named)

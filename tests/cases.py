@@ -158,7 +158,7 @@ def in_float64(population):
     return replace(population, **{name: getattr(population, name).double() for name in fields})
 
 
-def plain_value(name, barrier, s, x, w, others):
+def plain_value(name, barrier, s, x, w, others, unicycle=False):
     """What the barrier is meant to keep non-negative, for one swarm, without the library."""
     y, v = array(others.states), array(others.weights)
     x, w, v = x[w > 0], w[w > 0] / w.sum(), v / v.sum()
@@ -174,6 +174,8 @@ def plain_value(name, barrier, s, x, w, others):
         )
     if barrier.on == "position":
         x, y = x[:, :2], y[:, :2]
+    elif unicycle:
+        x, y = (np.c_[z[:, :2], np.cos(z[:, 2]), z[:, 3], np.sin(z[:, 2])] for z in (x, y))
     if name in TRANSPORT:
         divergence = reference.sinkhorn_divergence(x, y, w, v, barrier.blur, sweeps=300)
     elif name == "features":
@@ -221,8 +223,8 @@ def broken_promises(case, result, pushes=(0.0, 0.0)):
             state, weight = array(after[swarm]), array(weights[swarm])
             # The plain Sinkhorn iteration is itself only this accurate.
             tolerance = 1e-6 if name in TRANSPORT else 0
-            broken[swarm] |= (
-                not plain_value(name, barrier, s + dt, state, weight, others) >= -tolerance
-            )
+            unicycle = isinstance(layer.dynamics, mf.Unicycle)
+            value = plain_value(name, barrier, s + dt, state, weight, others, unicycle)
+            broken[swarm] |= not value >= -tolerance
         broken[swarm] |= not within_limits(layer.limits, control[swarm])
     return broken & result.safe.numpy()

@@ -1,22 +1,33 @@
 """The class-K function α, which says how fast a barrier may fall."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..parameters import Learnable, Positive
+from .._parts import Part
+from ..parameters import Learnable, positive
 
 
-class LinearAlpha(nn.Module):
+class LinearAlpha(Part):
     """α(H) = rate·H."""
+
+    _checks: ClassVar = {"rate": lambda _, value: positive("alpha", value)}
 
     def __init__(self, rate: Any) -> None:
         super().__init__()
-        self.rate = Positive("alpha", rate)
-        self.initial_rate = float(self.rate.initial)
+        self.rate = positive("alpha", rate)
+
+    @property
+    def initial_rate(self) -> float:
+        return float(self.rate.initial)
+
+    @property
+    def constant_rate(self) -> float | None:
+        """The rate, if it is a plain number."""
+        return None if self.rate.learned else self.initial_rate
 
     def forward(self, values: Tensor) -> Tensor:
         return values * self.rate.like(values)
@@ -33,7 +44,7 @@ class LinearAlpha(nn.Module):
 class CallableAlpha(nn.Module):
     """The user's α. It is checked once, and then held to α(0) = 0 and the sign of H."""
 
-    initial_rate = 2.0
+    initial_rate, constant_rate = 2.0, None
 
     def __init__(self, function: Any) -> None:
         super().__init__()
@@ -73,5 +84,7 @@ class CallableAlpha(nn.Module):
 
 
 def make_alpha(alpha: Any) -> LinearAlpha | CallableAlpha:
+    if isinstance(alpha, LinearAlpha | CallableAlpha):
+        return alpha
     is_function = callable(alpha) and not isinstance(alpha, Learnable)
     return CallableAlpha(alpha) if is_function else LinearAlpha(alpha)

@@ -1,65 +1,110 @@
 """Finds how directly the control reaches a barrier: its relative degree.
 
-A slope can vanish at one state by accident, so these look at seeded states around the first one
-that the layer is given, from very near to very far.
+A slope can vanish at one state by accident, so a probe looks at seeded states around the given
+one, from very near to very far.
 """
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..dynamics import DoubleIntegrator, SingleIntegrator, Unicycle
-from ._scene import Scene
-
-if TYPE_CHECKING:
-    from .base import Barrier
+from .._numerics import pullback
+from ._smooth import SmoothFunction
+from .scene import Scene
 
 _SPREADS = (0.0, 1.0, 0.1, 10.0, 1e-2, 1e2, 1e-3, 1e3, 1e-4, 1e4)
 
 
-def position_needs_lift(name: str, scene: Scene) -> bool:
-    """Whether the control reaches the position only through the velocity."""
-    dynamics = scene.setting.dynamics
-    if isinstance(dynamics, SingleIntegrator | DoubleIntegrator | Unicycle):
-        return not isinstance(dynamics, SingleIntegrator)
-    scenes = list(_around(scene))
-    pattern = torch.ones_like(scene.x[..., : dynamics.position_dim]).cumsum(-1).sqrt()
-    padding = (0, scene.x.shape[-1] - pattern.shape[-1])
-    if any(_steers(near, torch.nn.functional.pad(pattern, padding)) for near in scenes):
-        return False
-    for near in scenes:
-        if _steers(near, dynamics._state_slope(near.s, near.x, 0 * pattern, pattern)):
-            return True
-    raise _beyond_control(name, scene)
+class Degree:
+    """Remembers a probe's answer, until a parameter changes or a state contradicts it."""
+
+    def __init__(self) -> None:
+        self._known: tuple[nn.Module, list[Tensor], bool] | None = None
+
+    def lifted(
+        self, scene: Scene, gradient: Tensor, probe: Callable[[], bool | None], *more: nn.Module
+    ) -> bool:
+        """Whether the function with this `gradient` at `scene` has relative degree two."""
+        dynamics, shards = scene.setting.plant.dynamics, scene.setting.shards
+        tensors = [t for part in (dynamics, *more) for t in (*part.parameters(), *part.buffers())]
+        if self._known is not None:
+            earlier_dynamics, earlier, lifted = self._known
+            same = dynamics is earlier_dynamics and len(tensors) == len(earlier)
+            if same and all(map(_equal, tensors, earlier)):
+                if _steers(scene, gradient) != lifted:
+                    return lifted
+                if not shards.any(bool(gradient.any()), gradient.device):
+                    return lifted
+        found = probe()
+        self._known = None if found is None else (dynamics, [t.clone() for t in tensors], found)
+        return bool(found)
+
+    def momentum(self, name: str, scene: Scene) -> bool:
+        """Whether the control reaches the position only through the velocity."""
+        plant = scene.setting.plant
+        if plant.momentum is not None:
+            return plant.momentum
+        with torch.no_grad():
+            gradient = _pattern(scene, plant.position_dim)
+            return self.lifted(scene, gradient, lambda: _probe_position(name, scene, gradient))
+
+    def require_control(self, name: str, scene: Scene) -> None:
+        """A barrier on the whole state needs no lift, if the control does anything at all."""
+
+        def probe() -> bool:
+            if any(_steers(near, gradient) for near in _around(scene)):
+                return False
+            raise _beyond_control(name, scene)
+
+        if scene.setting.plant.momentum is None:
+            with torch.no_grad():
+                gradient = _pattern(scene, None)
+                self.lifted(scene, gradient, probe)
 
 
-def state_needs_lift(name: str, scene: Scene) -> bool:
-    """A barrier on the whole state needs no lift, as long as the control does anything at all."""
-    pattern = torch.ones_like(scene.x).cumsum(-1).sqrt()
-    if any(_steers(near, pattern) for near in _around(scene)):
-        return False
-    raise _beyond_control(name, scene)
-
-
-def probe_barrier(barrier: "Barrier", scene: Scene) -> bool | None:
-    """The same question for a barrier that is known only by its values."""
+def probe_function(function: SmoothFunction, scene: Scene) -> bool | None:
+    """Whether a barrier that is known only by its values needs a lift; None if it is flat here."""
     sloped = []
     for near in _around(scene):
-        gradient = barrier._slopes(near).on_swarm.nan_to_num(0, 0, 0)
+        gradient = function.slopes(near).on_swarm.nan_to_num(0, 0, 0)
         if _steers(near, gradient):
             return False
         if gradient.any():
             sloped.append(near)
-    if any(_steers(near, barrier._lifted_slopes(near)[1].on_swarm) for near in sloped):
+    if any(_steers(near, function.lifted_slopes(near)[1].on_swarm) for near in sloped):
         return True
     if not sloped:
         # H is flat wherever we looked. That is fine only if it reads the state somewhere else.
         nobody = scene.others is not None and not scene.others_weights.any()
-        if nobody or barrier._value(scene._replace(x=scene.x * torch.nan)).isnan().any():
+        if nobody or function.value(scene._replace(x=scene.x * torch.nan)).isnan().any():
             return None
-    raise _beyond_control(barrier._get_name(), scene)
+    raise _beyond_control(function.name, scene)
+
+
+def _probe_position(name: str, scene: Scene, pattern: Tensor) -> bool:
+    scenes, plant = list(_around(scene)), scene.setting.plant
+    if any(_steers(near, pattern) for near in scenes):
+        return False
+    for near in scenes:
+
+        def drift(state: Tensor, s: Any = near.s) -> tuple[Tensor]:
+            return (plant.drift(s, state),)
+
+        if _steers(near, pullback(drift, (near.x,), (pattern,))[1][0]):
+            return True
+    raise _beyond_control(name, scene)
+
+
+def _pattern(scene: Scene, width: int | None) -> Tensor:
+    """A gradient in the first `width` coordinates, whose entries cannot cancel by accident."""
+    leading = torch.ones_like(scene.x[..., :width]).cumsum(-1).sqrt()
+    return nn.functional.pad(leading, (0, scene.x.shape[-1] - leading.shape[-1]))
+
+
+def _equal(first: Tensor, second: Tensor) -> bool:
+    return first.device == second.device and torch.equal(first, second)
 
 
 def _around(scene: Scene) -> Iterator[Scene]:
@@ -71,7 +116,7 @@ def _around(scene: Scene) -> Iterator[Scene]:
 
 def _steers(scene: Scene, gradient: Tensor) -> bool:
     """Whether Bᵀ·gradient is anywhere more than the rounding of its terms."""
-    terms = scene.setting.dynamics.actuation(scene.s, scene.x) * gradient.unsqueeze(-1)
+    terms = scene.setting.plant.dynamics.actuation(scene.s, scene.x) * gradient.unsqueeze(-1)
     noise = 64 * torch.finfo(terms.dtype).eps * terms.abs().sum(-2)
     found = (terms.sum(-2).abs() > noise).any()
     return bool(scene.setting.shards.max(found.to(terms.dtype)))
@@ -79,7 +124,7 @@ def _steers(scene: Scene, gradient: Tensor) -> bool:
 
 def _beyond_control(name: str, scene: Scene) -> ValueError:
     return ValueError(
-        f"the control of {scene.setting.dynamics._get_name()} cannot affect {name}: neither "
+        f"the control of {scene.setting.plant.name} cannot affect {name}: neither "
         "dH/ds nor d²H/ds² depends on it. H must be a differentiable function of coordinates "
         "that the control drives, directly or through their rates"
     )

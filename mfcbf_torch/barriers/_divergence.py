@@ -1,24 +1,32 @@
 """Barriers that bound a divergence D between the swarm and the others: H = ±(D − ε)."""
 
 from abc import abstractmethod
+from typing import Any, ClassVar
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from .._checks import one_of
 from .._numerics import to_host
-from ..kernels.base import Cloud, Discrepancy
-from ..parameters import Learnable, Positive
-from . import _degree
-from ._scene import Scene, Setting, Slopes
+from ..kernels.sums import Cloud, Discrepancy
+from ..parameters import Learnable, positive
+from ._degree import Degree
+from ._smooth import Slopes, SmoothFunction
+from ._smooth_conditions import smooth_condition
 from .base import Alpha, BuiltIn
+from .condition import Condition, Rule, require_position
+from .scene import Scene, Setting
 
 Epsilon = float | Tensor | Learnable
 
 
 class DivergenceBarrier(BuiltIn):
-    _needs_others = True
-    _avoids: bool
+    avoids: bool
+    _checks: ClassVar = BuiltIn._checks | {
+        "epsilon": positive,
+        "on": lambda name, value: one_of(name, value, ("state", "position")),
+    }
 
     def __init__(
         self,
@@ -29,71 +37,97 @@ class DivergenceBarrier(BuiltIn):
         soft: bool,
         lookahead: float | None,
     ) -> None:
-        checked = Positive("epsilon", epsilon)
-        scale = float(checked.initial)
-        super().__init__(alpha, against=against, soft=soft, lookahead=lookahead, scale=scale)
-        self.epsilon = checked
-        self.on = one_of("on", on, ("state", "position"))
+        super().__init__(alpha, against=against, soft=soft, lookahead=lookahead)
+        self.epsilon, self.on = positive("epsilon", epsilon), on
 
-    @abstractmethod
-    def _divergence(self, scene: Scene, slopes: bool) -> Discrepancy:
-        """D between the two `_clouds`."""
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "epsilon":
+            self.scale = float(self.epsilon.initial)
 
     def extra_repr(self) -> str:
         return ", ".join(filter(None, (f"on={self.on!r}", super().extra_repr())))
 
-    def _check_setting(self, setting: Setting) -> None:
-        if self.on == "position":
-            self._require_position(setting)
 
-    def _check_scene(self, scene: Scene) -> None:
-        states = scene.population.states
-        if self.on == "position":
-            self._check_positions(scene)
-        elif states.shape[-1] != scene.x.shape[-1]:
-            raise ValueError(
-                f"others.states must have {scene.x.shape[-1]} coordinates like x for "
-                f'{self._get_name()}(on="state"), got {states.shape[-1]}. To compare positions '
-                'alone, use on="position"'
-            )
+class DivergenceRule(Rule, SmoothFunction):
+    """Compares positions or whole states. An angle counts as its point on the unit circle."""
+
+    barrier: DivergenceBarrier
+    needs_others = True
+
+    def __init__(self, barrier: DivergenceBarrier) -> None:
+        self.barrier, self._degrees = barrier, {"state": Degree(), "position": Degree()}
+
+    @abstractmethod
+    def divergence(self, scene: Scene, slopes: bool) -> Discrepancy:
+        """D between the two `clouds`."""
+
+    def check_setting(self, setting: Setting) -> None:
+        if self.barrier.on == "position":
+            require_position(self.name, setting)
+
+    def condition(self, scene: Scene) -> Condition:
+        states, degree = scene.population.states, self._degrees[self.barrier.on]
         weights = to_host(scene.others_weights)
         if not (0 < weights.size == np.count_nonzero(weights) or weights.any(1).all()):
             raise ValueError(
-                f"others.weights must have a positive entry for {self._get_name()} in every "
+                f"others.weights must have a positive entry for {self.name} in every "
                 "swarm, got a population that is empty or all zero"
             )
+        if self.barrier.on == "position":
+            require_position(self.name, scene.setting, states)
+            return smooth_condition(self, scene, degree.momentum(self.name, scene))
+        if states.shape[-1] != scene.x.shape[-1]:
+            raise ValueError(
+                f"others.states must have {scene.x.shape[-1]} coordinates like x for "
+                f'{self.name}(on="state"), got {states.shape[-1]}. To compare positions '
+                'alone, use on="position"'
+            )
+        degree.require_control(self.name, scene)
+        return smooth_condition(self, scene, lifted=False)
 
-    def _needs_lift(self, scene: Scene) -> bool:
-        on_position = self.on == "position"
-        needs = _degree.position_needs_lift if on_position else _degree.state_needs_lift
-        return needs(self._get_name(), scene)
+    def angles(self, scene: Scene) -> tuple[int, ...]:
+        """The compared coordinates that become a cosine in their place, and a sine at the end."""
+        return scene.setting.plant.angles if self.barrier.on == "state" else ()
 
-    def _clouds(self, scene: Scene) -> tuple[Cloud, Cloud]:
-        own, theirs = scene.x, scene.population.states
-        if self.on == "position":
-            dim = scene.setting.dynamics.position_dim
-            own, theirs = own[..., :dim], theirs[..., :dim]
+    def clouds(self, scene: Scene) -> tuple[Cloud, Cloud]:
+        own, theirs = (self._compared(scene, z) for z in (scene.x, scene.population.states))
         return Cloud(own, scene.weights), Cloud(theirs, scene.others_weights)
 
-    def _signed(self, divergence: Tensor) -> Tensor:
-        epsilon = self.epsilon.like(divergence)
-        return divergence - epsilon if self._avoids else epsilon - divergence
+    def value(self, scene: Scene) -> Tensor:
+        return self._signed(self.divergence(scene, slopes=False).value)
 
-    def _value(self, scene: Scene) -> Tensor:
-        return self._signed(self._divergence(scene, slopes=False).value)
-
-    def _slopes(self, scene: Scene) -> Slopes:
-        value, on_swarm, on_others = self._divergence(scene, slopes=True)
+    def slopes(self, scene: Scene) -> Slopes:
+        value, on_swarm, on_others = self.divergence(scene, slopes=True)
         assert on_swarm is not None and on_others is not None
-        if not self._avoids:
+        if not self.barrier.avoids:
             on_swarm, on_others = -on_swarm, -on_others
         return Slopes(
             self._signed(value),
-            _widened(on_swarm, scene.x),
-            _widened(on_others, scene.population.states),
+            self._on_states(scene, on_swarm, scene.x),
+            self._on_states(scene, on_others, scene.population.states),
         )
 
+    def _signed(self, divergence: Tensor) -> Tensor:
+        epsilon = self.barrier.epsilon.like(divergence)
+        return divergence - epsilon if self.barrier.avoids else epsilon - divergence
 
-def _widened(gradient: Tensor, states: Tensor) -> Tensor:
-    unread = states.shape[-1] - gradient.shape[-1]
-    return nn.functional.pad(gradient, (0, unread)) if unread else gradient
+    def _compared(self, scene: Scene, states: Tensor) -> Tensor:
+        if self.barrier.on == "position":
+            return states[..., : scene.setting.plant.position_dim]
+        if not (angles := self.angles(scene)):
+            return states
+        columns = states.unbind(-1)
+        kept = [column.cos() if k in angles else column for k, column in enumerate(columns)]
+        return torch.stack([*kept, *(columns[k].sin() for k in angles)], -1)
+
+    def _on_states(self, scene: Scene, gradient: Tensor, states: Tensor) -> Tensor:
+        """A gradient in the compared coordinates, pulled back to the states."""
+        width = states.shape[-1]
+        if not (angles := self.angles(scene)):
+            unread = width - gradient.shape[-1]
+            return nn.functional.pad(gradient, (0, unread)) if unread else gradient
+        columns = list(gradient.unbind(-1))
+        for k, on_sine in zip(angles, columns[width:], strict=True):
+            columns[k] = on_sine * states[..., k].cos() - columns[k] * states[..., k].sin()
+        return torch.stack(columns[:width], -1)

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.base import Cloud, Discrepancy
+from ..kernels.sums import Cloud, Discrepancy
 
 _TOLERANCE = 1e-13
 _ITERATIONS = 200

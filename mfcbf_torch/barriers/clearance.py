@@ -1,15 +1,15 @@
 """Every agent keeps its distance from each of the others."""
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from .._checks import positive_number
-from .._numerics import direction, length
-from ._gaps import GapBarrier, Gaps, Motion, Terms
-from ._scene import Scene
+from .._numerics import by_agent
+from ._gap_rule import GapRule
+from ._gaps import GapBarrier, Partners, on_host
 from .base import Alpha
-
-_DISTANCES_AT_ONCE = 1 << 22
+from .condition import Rule, require_position
+from .scene import Scene
 
 
 class Clearance(GapBarrier):
@@ -25,8 +25,6 @@ class Clearance(GapBarrier):
         alpha, against, soft: as for `Barrier`.
     """
 
-    _takes_others = _needs_others = True
-
     def __init__(
         self,
         radius: float,
@@ -37,90 +35,42 @@ class Clearance(GapBarrier):
         braking: float | None = None,
     ) -> None:
         super().__init__(positive_number("radius", radius), alpha, against, soft, braking)
-        self.radius = self.scale
+
+    @property
+    def radius(self) -> float:
+        return self.scale
+
+    @radius.setter
+    def radius(self, value: float) -> None:
+        self.scale = positive_number("radius", value)
 
     def extra_repr(self) -> str:
         return ", ".join(filter(None, (f"radius={self.radius}", super().extra_repr())))
 
-    def _check_scene(self, scene: Scene) -> None:
-        self._check_positions(scene)
+    def rule(self) -> Rule:
+        return _ClearanceRule(self)
 
-    def _near(self, scene: Scene, motion: Motion, within: Tensor) -> Terms:
-        others, (swarms, count) = scene.population, scene.weights.shape
-        positions = motion.positions.view(swarms, count, -1)
-        obstacles = others.states[..., : positions.shape[2]]
-        reaches = motion.reach()
-        own_range = torch.where(scene.weights > 0, reaches.view(swarms, count), -torch.inf)
-        their_range = (within + self.radius).unsqueeze(1)
-        if others.radii is not None:
-            their_range = their_range + others.radii
-        their_range = torch.where(scene.others_weights > 0, their_range, -torch.inf)
 
-        found, width = [], max(1, _DISTANCES_AT_ONCE // (swarms * count))
-        for first in range(0, max(obstacles.shape[1], 1), width):
-            block = slice(first, first + width)
-            distances = torch.cdist(
-                positions, obstacles[:, block], compute_mode="donot_use_mm_for_euclid_dist"
-            )
-            near = distances < own_range.unsqueeze(2) + their_range[:, None, block]
-            swarm, agent, obstacle = near.nonzero().unbind(1)
-            found.append((swarm * count + agent, swarm * obstacles.shape[1] + first + obstacle))
-        return Terms(*map(torch.cat, zip(*found, strict=True)))
+class _ClearanceRule(GapRule):
+    """A moving obstacle adds to τ the time √(2r/a) that it takes to step aside, fading out for one
+    near rest. Without it, an agent would only match the obstacle's speed and be carried along in
+    front, until it is pinched against another one.
+    """
 
-    def _gaps(self, scene: Scene, motion: Motion, terms: Terms, *reaches: Tensor) -> Gaps:
-        others, dim = scene.population, motion.positions.shape[1]
-        obstacles = others.states[..., :dim].flatten(0, 1).index_select(0, terms.partners)
-        offsets = motion.positions.index_select(0, terms.agents) - obstacles
-        if reaches:
-            # How far along the braking path it comes closest, from 0 to 1.
-            closing = -(offsets * reaches[0]).sum(1, keepdim=True)
-            squares = reaches[0].square().sum(1, keepdim=True)
-            inside = (closing > 0) & (closing < squares)
-            along = torch.where(inside, closing / torch.where(inside, squares, 1), closing > 0)
-            offsets = offsets + along * reaches[0]
-        distances = length(offsets)
-        normals = direction(offsets, distances)
-        values = distances.squeeze(1) - self.radius
-        if isinstance(others.radii, Tensor):
-            values = values - others.radii.flatten()[terms.partners]
-        return Gaps(values, normals, (normals * along,) if reaches else ())
+    takes_others = needs_others = True
 
-    def _frames(self, scene: Scene, terms: Terms) -> Tensor | None:
-        if (rates := scene.population.rates) is None:
-            return None
-        velocities = rates[..., : scene.setting.dynamics.position_dim].flatten(0, 1)
-        return velocities.index_select(0, terms.partners)
-
-    def _delays(self, scene: Scene, terms: Terms, frames: Tensor, slowness: Tensor) -> Tensor:
-        """The time √(2r/a) that it takes to step aside, fading out for an obstacle near rest.
-
-        Without it, an agent would only match the obstacle's speed and be carried along in front,
-        until it is pinched against another one.
-        """
-        radii = scene.population.radii
-        own = radii.flatten()[terms.partners, None] if isinstance(radii, Tensor) else 0.0
-        aside = 2 * (self.radius + own) ** 0.5 * slowness.sqrt()
-        return torch.minimum(aside, 4 * slowness * length(frames))
-
-    def _motion(self, scene: Scene) -> Motion:
-        motion, rates = super()._motion(scene), scene.population.rates
-        if motion.velocities is None or rates is None:
-            return motion
-        swarms, dim = len(rates), motion.positions.shape[1]
-        fastest = _largest_other(scene, length(rates[..., :dim]).squeeze(2))
-        widest = torch.as_tensor(self._widest(scene), dtype=rates.dtype, device=rates.device)
-        aside = 2 * widest.sqrt().view(-1, 1) * motion.slowness.view(swarms, -1).sqrt()
-        return motion._replace(
-            speeds=(motion.speeds.view(swarms, -1) + fastest.unsqueeze(1)).view(-1, 1),
-            longest_lag=motion.lag + aside.view(-1, 1),
+    def partners(self, scene: Scene, momentum: bool, elapsed: float) -> Partners:
+        others = scene.population
+        dim = require_position(self.name, scene.setting, others.states)
+        motions = on_host(others.states[..., :dim])
+        rates = (
+            torch.zeros_like(motions) if others.rates is None else on_host(others.rates[..., :dim])
         )
-
-    def _widest(self, scene: Scene) -> Tensor | float:
-        radii = scene.population.radii
-        return self.radius + (_largest_other(scene, radii) if isinstance(radii, Tensor) else 0.0)
-
-
-def _largest_other(scene: Scene, values: Tensor) -> Tensor:
-    """The largest (B,) of non-negative `values` (B, m) among those present, or 0."""
-    present = torch.where(scene.others_weights > 0, values, 0)
-    return torch.nn.functional.pad(present, (0, 1)).amax(1)
+        motions = motions.add(rates, alpha=elapsed)
+        widths = motions.new_full(motions.shape[:1], self.cap())
+        return Partners(
+            (torch.cat([motions, rates], 1) if momentum else motions).contiguous(),
+            widths + on_host(others.radii) if isinstance(others.radii, torch.Tensor) else widths,
+            by_agent(scene.others_weights),
+            np.empty((0, dim)),
+        )

@@ -1,7 +1,9 @@
 """A barrier from a plain function."""
 
 import inspect
+import warnings
 from collections.abc import Callable
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -12,7 +14,8 @@ from .base import Alpha, Barrier
 class FunctionBarrier(Barrier):
     """H = fn(s, x, weights), or fn(s, x, weights, others) if it takes a fourth argument.
 
-    The shapes, and the other arguments, are those of `Barrier`. `fn` may be a module.
+    A fourth argument with a default gets the population too, when there is one, if `against` is
+    set, if it is called `others`, or if its default is None or a `Population`. The shapes, and the other arguments, are those of `Barrier`. `fn` may be a module.
     """
 
     def __init__(
@@ -29,25 +32,49 @@ class FunctionBarrier(Barrier):
         super().__init__(
             alpha, against=against, soft=soft, lookahead=lookahead, scale=scale, lipschitz=lipschitz
         )
-        if not callable(fn):
-            raise TypeError(f"fn must be a function of (s, x, weights), got {fn!r}")
-        signature = inspect.signature(fn.forward if isinstance(fn, nn.Module) else fn)
-        fits = [count for count in (3, 4) if _accepts(signature, count)]
-        if not fits:
-            raise TypeError(
-                f"fn must take (s, x, weights) or (s, x, weights, others), got {signature}"
-            )
         self.fn = fn
-        self._needs_others = fits[0] == 4
-        self._takes_others = fits[0] == 4 or (4 in fits and "others" in signature.parameters)
+        if against is not None and not self.takes_others:
+            warnings.warn(
+                f"against={against!r} has no effect, since fn takes no fourth argument",
+                stacklevel=2,
+            )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "fn":
+            self._fourth = _fourth_parameter(value)
+        super().__setattr__(name, value)
+
+    @property
+    def takes_others(self) -> bool:
+        if (fourth := self._fourth) is None:
+            return False
+        named = self.against is not None or fourth.name == "others"
+        return named or self.needs_others or isinstance(fourth.default, Population | None)
+
+    @property
+    def needs_others(self) -> bool:
+        return self._fourth is not None and self._fourth.default is inspect.Parameter.empty
 
     def value(self, s: Tensor, x: Tensor, weights: Tensor, others: Population | None) -> Tensor:
-        return self.fn(s, x, weights, others) if self._takes_others else self.fn(s, x, weights)
+        return self.fn(s, x, weights) if others is None else self.fn(s, x, weights, others)
 
 
-def _accepts(signature: inspect.Signature, count: int) -> bool:
+def _fourth_parameter(fn: Any) -> inspect.Parameter | None:
+    if not callable(fn):
+        raise TypeError(f"fn must be a function of (s, x, weights), got {fn!r}")
+    signature = inspect.signature(fn.forward if isinstance(fn, nn.Module) else fn)
     try:
-        signature.bind(*range(count))
+        name = list(signature.bind(*range(4)).arguments)[-1]
     except TypeError:
-        return False
-    return True
+        try:
+            signature.bind(*range(3))
+        except TypeError:
+            raise TypeError(
+                f"fn must take (s, x, weights) or (s, x, weights, others), got {signature}"
+            ) from None
+        return None
+    fourth = signature.parameters[name]
+    if fourth.kind is fourth.VAR_POSITIONAL:
+        # A wrapper's *args says nothing about what it wraps, so only `against` asks for more.
+        return fourth.replace(name="more", kind=fourth.POSITIONAL_ONLY, default=())
+    return fourth

@@ -2,12 +2,13 @@
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .._checks import Numbers, interval, per_coordinate, summary
-from ._gaps import GapBarrier, Gaps, Motion, Terms
-from ._scene import Scene, Setting
+from ._gap_rule import GapRule
+from ._gaps import GapBarrier, Partners
 from .base import Alpha
+from .condition import Rule, require_position
+from .scene import Scene, Setting
 
 
 class Geofence(GapBarrier):
@@ -31,39 +32,43 @@ class Geofence(GapBarrier):
         soft: bool = False,
         braking: float | None = None,
     ) -> None:
-        lower, upper = interval(low, high, max_ndim=1)
-        width = float(np.min(upper - lower))
-        if width == 0:
-            raise ValueError(f"low must be below high, got low={low!r} and high={high!r}")
-        super().__init__(width / 10 if width < np.inf else 1.0, alpha, None, soft, braking)
+        lower, upper, cap = _box(low, high)
+        super().__init__(cap, alpha, None, soft, braking)
         self.low, self.high = lower, upper
 
     def extra_repr(self) -> str:
         walls = f"low={summary(self.low)}, high={summary(self.high)}"
         return ", ".join(filter(None, (walls, super().extra_repr())))
 
-    def _check_setting(self, setting: Setting) -> None:
-        per_coordinate("Geofence: low and high", self.low.shape, self._require_position(setting))
+    def rule(self) -> Rule:
+        return _GeofenceRule(self)
 
-    def _walls(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        """Inward normals (2p, p) and offsets (2p,): a gap is normal·position − offset."""
-        dim = positions.shape[1]
-        axes = torch.eye(dim, dtype=positions.dtype, device=positions.device)
-        offsets = np.r_[np.broadcast_to(self.low, dim), -np.broadcast_to(self.high, dim)]
-        return torch.cat([axes, -axes]), positions.new_tensor(offsets)
 
-    def _near(self, scene: Scene, motion: Motion, within: Tensor) -> Terms:
-        room = (
-            torch.cat([motion.positions, -motion.positions], 1) - self._walls(motion.positions)[1]
-        )
-        ranges = motion.reach().view_as(scene.weights) + within.unsqueeze(1)
-        ranges = torch.where(scene.weights > 0, ranges, -torch.inf)
-        return Terms(*(room < ranges.view(-1, 1)).nonzero().unbind(1))
+class _GeofenceRule(GapRule):
+    def check_setting(self, setting: Setting) -> None:
+        self._low, self._high, self._cap = _box(self.barrier.low, self.barrier.high)
+        dim = require_position(self.name, setting)
+        per_coordinate("Geofence: low and high", self._low.shape, dim)
 
-    def _gaps(self, scene: Scene, motion: Motion, terms: Terms, *reaches: Tensor) -> Gaps:
-        normals, offsets = (part[terms.partners] for part in self._walls(motion.positions))
-        values = (normals * motion.positions.index_select(0, terms.agents)).sum(1) - offsets
-        if not reaches:
-            return Gaps(values, normals)
-        closing = (normals * reaches[0]).sum(1)
-        return Gaps(values + closing.clamp_max(0), normals, (normals * (closing < 0).unsqueeze(1),))
+    def cap(self) -> float:
+        return self._cap
+
+    def partners(self, scene: Scene, momentum: bool, elapsed: float) -> Partners:
+        """Each wall, as its point nearest to the origin."""
+        dim = require_position(self.name, scene.setting)
+        offsets, normals = np.empty((2, dim)), np.concatenate([np.eye(dim), -np.eye(dim)])
+        offsets[0], offsets[1] = self._low, -self._high
+        finite = np.isfinite(offsets.ravel())
+        motions = np.zeros((np.count_nonzero(finite), dim * (1 + momentum)))
+        motions[:, :dim] = normals[finite] * offsets.ravel()[finite, None]
+        widths = torch.from_numpy(np.zeros(len(motions)))
+        return Partners(torch.from_numpy(motions), widths, None, normals[finite])
+
+
+def _box(low: Numbers, high: Numbers) -> tuple[np.ndarray, np.ndarray, float]:
+    """The checked walls, and the cap on H."""
+    lower, upper = interval(low, high, max_ndim=1)
+    width = float(np.min(upper - lower))
+    if width == 0:
+        raise ValueError(f"low must be below high, got low={low!r} and high={high!r}")
+    return lower, upper, width / 10 if width < np.inf else 1.0

@@ -1,20 +1,25 @@
 """Barriers on the Sinkhorn divergence, a smooth stand-in for the squared Wasserstein distance."""
 
 import importlib.util
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._checks import positive_number
-from ..kernels.base import Discrepancy
-from ._divergence import DivergenceBarrier, Epsilon
-from ._scene import Scene, Setting, Slopes
+from ..kernels.sums import Discrepancy
+from ._divergence import DivergenceBarrier, DivergenceRule, Epsilon
 from ._sinkhorn import sinkhorn_divergence
-from .base import Alpha, Barrier
+from ._smooth import SUM_ROUNDING, Slopes
+from .base import Alpha
+from .condition import Rule, refuse_sharding
+from .scene import Scene, Setting
 
 
 class WassersteinBarrier(DivergenceBarrier):
+    _checks: ClassVar = DivergenceBarrier._checks | {"blur": positive_number}
+
     def __init__(
         self,
         epsilon: Epsilon,
@@ -32,27 +37,35 @@ class WassersteinBarrier(DivergenceBarrier):
                 "[transport] extra"
             )
         super().__init__(epsilon, alpha, on, against, soft, lookahead)
-        self.blur = (2 * self.scale) ** 0.5 / 2 if blur is None else positive_number("blur", blur)
+        self.blur = (2 * self.scale) ** 0.5 / 2 if blur is None else blur
+
+    def rule(self) -> Rule:
+        return _WassersteinRule(self)
 
     def extra_repr(self) -> str:
         return f"blur={self.blur:g}, {super().extra_repr()}"
 
-    def _check_setting(self, setting: Setting) -> None:
-        super()._check_setting(setting)
-        Barrier._check_setting(self, setting)
 
-    def _divergence(self, scene: Scene, slopes: bool) -> Discrepancy:
-        return sinkhorn_divergence(*self._clouds(scene), self.blur)
+class _WassersteinRule(DivergenceRule):
+    barrier: WassersteinBarrier
 
-    def _rounding(self, scene: Scene) -> float:
+    def check_setting(self, setting: Setting) -> None:
+        super().check_setting(setting)
+        refuse_sharding(self.name, setting)
+
+    def divergence(self, scene: Scene, slopes: bool) -> Discrepancy:
+        return sinkhorn_divergence(*self.clouds(scene), self.barrier.blur)
+
+    def rounding(self, scene: Scene) -> float:
         # The potentials are found in float64, to about 1e-12 of the divergence's size.
-        return (16 + 1e-11 / torch.finfo(scene.x.dtype).eps) * (self.scale + self.blur**2)
+        size = self.barrier.scale + self.barrier.blur**2
+        return (SUM_ROUNDING + 1e-11 / torch.finfo(scene.x.dtype).eps) * size
 
-    def _disturbed_loss(
-        self, scene: Scene, slopes: Slopes, own: np.ndarray, theirs: np.ndarray
+    def disturbed_loss(
+        self, scene: Scene, slopes: Slopes, lifted: bool, own: np.ndarray, theirs: np.ndarray
     ) -> Tensor | float:
         raise ValueError(
-            f"{self._get_name()} cannot keep its promise under a disturbance; use an MMD barrier"
+            f"{self.name} cannot keep its promise under a disturbance; use an MMD barrier"
         )
 
 
@@ -69,7 +82,7 @@ class WassersteinAvoidance(WassersteinBarrier):
         alpha, against, soft, lookahead: as for `Barrier`.
     """
 
-    _avoids = True
+    avoids = True
 
 
 class WassersteinTracking(WassersteinBarrier):
@@ -78,4 +91,4 @@ class WassersteinTracking(WassersteinBarrier):
     The arguments are those of `WassersteinAvoidance`.
     """
 
-    _avoids = False
+    avoids = False

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._modes import refuse_batched
 from .._numerics import pullback
 
 Tensors = tuple[Tensor, ...]
@@ -98,10 +99,19 @@ class _Recorded(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         ctx.operation, *tensors = inputs
         ctx.save_for_backward(*tensors)
+        ctx.outputs = [(part.shape, part.dtype, part.device) for part in output]
+        ctx.set_materialize_grads(False)
 
     @staticmethod
-    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
         needed = ctx.needs_input_grad[1:]
+        if all(cotangent is None for cotangent in given):
+            return (None,) * (1 + len(needed))
+        cotangents = [
+            torch.zeros(shape, dtype=dtype, device=device) if cotangent is None else cotangent
+            for cotangent, (shape, dtype, device) in zip(given, ctx.outputs, strict=True)
+        ]
+        refuse_batched(*cotangents)
         wanted = [index for index, needs in enumerate(needed) if needs]
         derivative = ctx.operation.derivative(wanted)
         gradients = iter(_Recorded.apply(derivative, *ctx.saved_tensors, *cotangents))

@@ -1,5 +1,7 @@
 """Random Fourier features: the kernel decoupled, so that its sums are linear in n."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -7,11 +9,12 @@ from .._checks import instance_of, positive_integer
 from .._numerics import compiled_module, runs_fused
 from .._shards import Shards
 from ._tiled import Tiled
-from .base import Cloud, Discrepancy, Kernel
-from .radial import RadialKernel
+from .base import BuiltInKernel
+from .radial import RadialKernel, RadialSums
+from .sums import Cloud, Discrepancy, SmoothSums
 
 
-class RandomFeatures(Kernel):
+class RandomFeatures(BuiltInKernel):
     """K(x, y) = mean over f of cos(ω_f·(x − y)), with ω drawn so that its expectation is `kernel`.
 
     The cost is n × num_features instead of n². The layer's promise then holds for this kernel,
@@ -30,32 +33,54 @@ class RandomFeatures(Kernel):
         self, kernel: RadialKernel, num_features: int, seed: int = 0, max_dim: int = 16
     ) -> None:
         super().__init__()
-        instance_of("kernel", kernel, RadialKernel, "GaussianKernel(1.0)")
+        _require_built_in(kernel)
         instance_of("seed", seed, int, "0")
         if positive_integer("num_features", num_features) % 2:
             raise ValueError(f"num_features must be even, got {num_features}")
         self.kernel = kernel
         generator = torch.Generator().manual_seed(seed)
         shape = (num_features // 2, positive_integer("max_dim", max_dim))
-        self.register_buffer("frequencies", kernel._draw_frequencies(*shape, generator))
+        self.register_buffer("frequencies", kernel.draw_frequencies(*shape, generator))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "kernel" and type(value) is not type(getattr(self, name, value)):
+            raise AttributeError(
+                f"RandomFeatures.kernel must stay a {type(self.kernel).__name__}, for which its "
+                f"frequencies were drawn, got {value!r}; make a new RandomFeatures"
+            )
+        super().__setattr__(name, value)
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        frequencies, origin = self._frequencies(x), x[..., :1, :].detach()
-        left, right = (_features(self._scaled(z - origin), frequencies) for z in (x, y))
+        sums, origin = _FeatureSums(self, None), x[..., :1, :].detach()
+        frequencies = sums.frequencies(x)
+        left, right = (_features(sums.scaled(z - origin), frequencies) for z in (x, y))
         return left @ right.mT / len(frequencies)
 
-    def _frequencies(self, points: Tensor) -> Tensor:
-        dim, max_dim = points.shape[-1], self.frequencies.shape[1]
-        if dim > max_dim:
-            raise ValueError(
-                f"max_dim must be at least the points' {dim} coordinates, got {max_dim}"
-            )
-        return self.frequencies[:, :dim].detach().to(points)
+    def fast_sums(self, columns: tuple[int, ...] | None) -> SmoothSums | None:
+        _require_built_in(self.kernel)
+        return None if self._is_changed(RandomFeatures) else _FeatureSums(self, columns)
 
-    def _discrepancy(
-        self, swarm: Cloud, others: Cloud, shards: Shards, slopes: bool
-    ) -> Discrepancy:
-        frequencies = self._frequencies(swarm.points)
+    def extra_repr(self) -> str:
+        return f"num_features={2 * len(self.frequencies)}"
+
+
+class _FeatureSums(SmoothSums):
+    shardable = True
+
+    def __init__(self, features: RandomFeatures, columns: tuple[int, ...] | None) -> None:
+        self.features, self._radial = features, RadialSums(features.kernel, columns)
+        self.most_coordinates = features.frequencies.shape[1]
+
+    def frequencies(self, points: Tensor) -> Tensor:
+        drawn, dim = self.features.frequencies, points.shape[-1]
+        if dim > drawn.shape[1]:
+            raise ValueError(
+                f"max_dim must be at least the points' {dim} coordinates, got {drawn.shape[1]}"
+            )
+        return drawn[:, :dim].detach().to(points)
+
+    def discrepancy(self, swarm: Cloud, others: Cloud, shards: Shards, slopes: bool) -> Discrepancy:
+        frequencies = self.frequencies(swarm.points)
         own, theirs = self._centred(swarm, others, shards)
 
         def embed(cloud: Cloud) -> Tensor:
@@ -63,7 +88,7 @@ class RandomFeatures(Kernel):
 
         def pull(cloud: Cloud, witness: Tensor) -> Tensor:
             (field,) = _operation(cloud.points, frequencies, True)(*cloud, frequencies, witness)
-            return self._scaled(field)
+            return self.scaled(field)
 
         gap = shards.sum(embed(own)) - embed(theirs)
         value, witness = gap.square().sum(-1) / (2 * len(frequencies)), gap / len(frequencies)
@@ -74,27 +99,34 @@ class RandomFeatures(Kernel):
     def _centred(self, swarm: Cloud, others: Cloud, shards: Shards) -> tuple[Cloud, Cloud]:
         """Both clouds about the swarm's mean, in bandwidths: small phases round less."""
         centre = shards.sum(swarm.weights.unsqueeze(1) @ swarm.points.detach())
-        own, theirs = (Cloud(self._scaled(z - centre), weights) for z, weights in (swarm, others))
+        own, theirs = (Cloud(self.scaled(z - centre), weights) for z, weights in (swarm, others))
         return own, theirs
 
-    def _rounding(self, swarm: Cloud, others: Cloud, shards: Shards) -> Tensor:
-        # Phases round in proportion to their size, and independently for each frequency.
+    def size(self, swarm: Cloud, others: Cloud, shards: Shards) -> Tensor:
+        # A phase is off by an epsilon of its own size, and moves the sum by at most twice that. It
+        # is a single rounding, not a long sum's sixteen.
         own, theirs = (
             (weights.unsqueeze(1) @ points.abs()).sum((1, 2))
             for points, weights in self._centred(swarm, others, shards)
         )
-        return 16 + 2 * (shards.sum(own) + theirs)
+        return 1 + (shards.sum(own) + theirs) * (2 / 16)
 
-    def _scaled(self, vectors: Tensor) -> Tensor:
-        return self.kernel._scaled(vectors)
+    def scaled(self, vectors: Tensor) -> Tensor:
+        return self._radial.scaled(vectors)
 
-    def _smoothness(self, dim: int) -> tuple[float, float, float]:
-        squares = self.frequencies[:, :dim].double().square().sum(1)
+    def smoothness(self, dim: int) -> tuple[float, float, float]:
+        squares = self.features.frequencies[:, :dim].double().square().sum(1)
         first, second, third = (float(squares.pow(order).mean().sqrt()) for order in (1, 2, 3))
         return first, second, third
 
-    def extra_repr(self) -> str:
-        return f"num_features={2 * len(self.frequencies)}"
+
+def _require_built_in(kernel: RadialKernel) -> None:
+    instance_of("kernel", kernel, RadialKernel, "GaussianKernel(1.0)")
+    if kernel.fast_sums(None) is None:
+        raise TypeError(
+            f"kernel must be an unchanged built-in one, whose frequencies are known, got "
+            f"{type(kernel).__name__} with its own forward. Use it without RandomFeatures"
+        )
 
 
 def _features(points: Tensor, frequencies: Tensor) -> Tensor:

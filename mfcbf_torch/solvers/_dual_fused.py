@@ -11,51 +11,47 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._compiled import as_array, compiled
-from ..limits import Ball, Box
+from .._compiled import Array, as_array, compiled
+from .._regions import SimpleRegion
 from ._newton import DIVERGENCE, GROWTH, ITERATIONS, OVERSHOOT, RIDGE, TOLERANCE
-from .base import LONGEST_CORRECTION, Problem, Solution, least_row_norm
-
-Array = Any  # Numba's own types stand in for arrays when it compiles
+from .base import LEAST_WEIGHT, LONGEST_CORRECTION, least_row_norm
 
 
-def solve(problem: Problem, give: np.ndarray, limits: Box | Ball) -> Solution:
-    dtype = problem.nominal.dtype
-    nominal, weights, rows, bounds = _flat(problem)
+def solve(parts: tuple[Tensor, ...], give: np.ndarray, limits: SimpleRegion) -> Any:
+    """The control, the multipliers and where they were found, for the parts (q, w, a, b)."""
+    dtype = parts[0].dtype
+    nominal, weights, rows, bounds = _flat(parts)
     control, multipliers = np.empty(nominal.shape), np.zeros(bounds.shape)
     met = np.empty(len(nominal), bool)
-    arrays = (nominal, weights, rows, bounds, give, *_limit_arrays(limits, dtype))
+    arrays = (nominal, weights, rows, bounds, give, *limits.arrays(dtype))
     _solve_all(*arrays, least_row_norm(dtype), control, multipliers, met)
-    return Solution(_tensor(control, problem.nominal), multipliers, met)
+    return _tensor(control, parts[0]), multipliers, met
 
 
 def pull_back(
-    problem: Problem, give: np.ndarray, limits: Box | Ball, multipliers: np.ndarray, seed: Tensor
+    parts: tuple[Tensor, ...],
+    give: np.ndarray,
+    limits: SimpleRegion,
+    optimum: np.ndarray,
+    seed: Tensor,
 ) -> tuple[Tensor, ...]:
     """The gradients of the nominal control, the rows and the bounds, given the control's."""
-    nominal, weights, rows, bounds = _flat(problem)
+    nominal, weights, rows, bounds = _flat(parts)
     cotangent = as_array(seed, np.float64).reshape(nominal.shape)
     gradients = tuple(np.empty(part.shape) for part in (nominal, rows, bounds))
-    arrays = (nominal, weights, rows, give, *_limit_arrays(limits, problem.nominal.dtype))
-    _pull_back_all(*arrays, multipliers, cotangent, *gradients)
-    return tuple(map(_tensor, gradients, (problem.nominal, problem.rows, problem.bounds)))
+    arrays = (nominal, weights, rows, give, *limits.arrays(parts[0].dtype))
+    _pull_back_all(*arrays, optimum, cotangent, *gradients)
+    return tuple(map(_tensor, gradients, (parts[0], *parts[2:])))
 
 
-def _flat(problem: Problem) -> tuple[np.ndarray, ...]:
-    nominal, weights, rows, bounds = [as_array(part, np.float64) for part in problem]
+def _flat(parts: tuple[Tensor, ...]) -> tuple[np.ndarray, ...]:
+    nominal, weights, rows, bounds = [as_array(part, np.float64) for part in parts]
     return nominal.reshape(len(nominal), -1), weights, rows.reshape(*bounds.shape, -1), bounds
 
 
 def _tensor(array: np.ndarray, like: Tensor) -> Tensor:
     single = like.dtype == torch.float32
     return torch.from_numpy((array.astype(np.float32) if single else array).reshape(like.shape))
-
-
-def _limit_arrays(limits: Box | Ball, dtype: torch.dtype) -> tuple[np.ndarray, np.ndarray, float]:
-    if isinstance(limits, Ball):
-        return np.zeros((1, 1)), np.zeros((1, 1)), limits._inner_radius(dtype)
-    low, high = limits._bounds[dtype]
-    return np.ascontiguousarray(low, np.float64), np.ascontiguousarray(high, np.float64), np.inf
 
 
 @compiled
@@ -70,12 +66,12 @@ def _solve_all(
     for swarm in range(swarms):
         q, a, u = nominal[swarm], rows[swarm], control[swarm]
         _project(q, limits, u)
-        scales = np.zeros(count)
+        scales, longest = np.zeros(count), LONGEST_CORRECTION * max(np.abs(q).max(), 1.0)
         for k in range(count):
             if give[swarm, k] < np.inf:
                 norm = _normalise(a[k], weights[swarm], pushes[k])
                 missing = bounds[swarm, k] - _dot(a[k], u)
-                if least_norm < norm < np.inf and missing < LONGEST_CORRECTION * norm:
+                if least_norm < norm < np.inf and missing < longest * norm:
                     scales[k] = 1 / norm
         system = (q, a, pushes, scales, give[swarm])
         met[swarm] = _maximise(system, bounds[swarm], limits, scratch, u, multipliers[swarm])
@@ -306,7 +302,7 @@ def _normalise(row: Array, weights: Array, push: Array) -> float:
 def _per_weight(values: Array, weights: Array, out: Array) -> None:
     width = len(values) // len(weights)
     for i in range(len(weights)):
-        mobility = 1 / weights[i] if weights[i] > 0 else 0.0
+        mobility = 1 / max(weights[i], LEAST_WEIGHT) if weights[i] > 0 else 0.0
         for axis in range(width):
             j = np.uint64(i * width + axis)
             out[j] = values[j] * mobility

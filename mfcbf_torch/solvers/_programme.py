@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -11,8 +11,9 @@ import torch
 from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
-from ..limits import Ball, Box, Limits, Polytope
-from .conic import Constraints
+from .._modes import refuse_batched
+from .._regions import BallRegion, BoxRegion, PolytopeRegion, Region
+from ._constraints import Constraints, stated_for
 
 _SOLVER_ARGUMENTS = {
     "solve_method": "Clarabel",
@@ -24,129 +25,147 @@ _DERIVATIVE_ARGUMENTS = {"mode": "lsmr"}
 _FAR = 1e4
 # Clarabel reports no failure through cvxpylayers, so a solution is judged by its scaled residuals.
 _RESIDUAL = 1e-6
-# How far the user's constraints may be missed, relative to the size of their two sides.
-_CONSTRAINT_TOLERANCE = 1e-6
+
+
+class Swarm(NamedTuple):
+    """One problem in float64, in the variables y = root·u, with k + R rows of length 1.
+
+    Attributes:
+        nominal: q, (n, m).
+        roots: √w, (n, 1), at most 1.
+        dense: (k, n, m).
+        sparse: (R, 2, m).
+        rises: (k + R,), how far each row is missed at q.
+        gives: (k + R,).
+        low, high: (n, m), of a box.
+    """
+
+    nominal: Tensor
+    roots: Tensor
+    dense: Tensor
+    sparse: Tensor
+    rises: Tensor
+    gives: np.ndarray
+    low: Tensor
+    high: Tensor
 
 
 class Programme:
-    """Minimise |(√w·δ, e)| over the scaled change δ = (u − q)/unit and the scaled slack e.
+    """Minimise |(δ, e)| over the scaled change δ = √w·(u − q)/unit and the scaled slack e.
 
-    The norm has the same minimiser as its square, and the solver finds it more accurately.
+    The norm has the same minimiser as its square, and the solver finds it more accurately. With
+    the weights in the variables, diffcp's iteration converges however unequal they are.
     """
 
     def __init__(
-        self, agents: int, controls: int, count: int, limits: Limits, extra: Constraints | None
+        self,
+        shape: tuple[int, ...],
+        dense: int,
+        ends: np.ndarray,
+        limits: Region,
+        extra: Constraints | None,
     ) -> None:
-        self.limits, self.extra = limits, extra
-        shape, count = (agents, controls), max(count, 1)
-        change, slack = cp.Variable(shape), cp.Variable(count)
-        shapes: dict[str, Any] = {"root": shape, "rows": (count, agents * controls)}
-        shapes |= {"rise": count, "give": count}
-        boxed = isinstance(limits, Box) and np.isfinite([limits.low, limits.high]).any()
-        if boxed:
-            shapes |= {"low": shape, "high": shape}
-        if isinstance(limits, Ball):
-            shapes |= {"start": shape, "radius": ()}
-        if isinstance(limits, Polytope):
-            shapes |= {"room": (agents, len(limits.bound))}
-        if extra is not None:
-            shapes |= {"nominal": shape, "unit": ()}
-        given = {name: cp.Parameter(size) for name, size in shapes.items()}
+        self.limits, self.ends, count = limits, ends, dense + len(ends)
+        given: dict[str, Any] = {}
 
-        flat = cp.vec(change, order="C")
-        barriers = given["rows"] @ flat + cp.multiply(given["give"], slack) >= given["rise"]
-        constraints = [barriers]
-        if boxed:
-            constraints += [change >= given["low"], change <= given["high"]]
-        if isinstance(limits, Ball):
-            constraints.append(cp.norm(given["start"] + change, axis=1) <= given["radius"])
-        if isinstance(limits, Polytope):
-            constraints.append(change @ limits._normals.T <= given["room"])
+        def parameter(name: str, *size: int) -> Any:
+            return given.setdefault(name, cp.Parameter(size))
+
+        change, slack = cp.Variable(shape), cp.Variable(max(count, 1))
+        reached = []
+        if dense:
+            reached.append(parameter("dense", dense, change.size) @ cp.vec(change, order="C"))
+        if len(ends):
+            terms = (
+                cp.multiply(parameter(name, len(ends), shape[1]), change[agents])
+                for name, agents in zip(("first", "second"), ends.T, strict=True)
+            )
+            reached.append(cp.sum(sum(terms), axis=1))
+        constraints = [slack >= -1]
+        if count:
+            given_way = cp.hstack(reached) + cp.multiply(parameter("gives", count), slack)
+            constraints = [given_way >= parameter("rises", count)]
+        if isinstance(limits, BoxRegion) and np.isfinite([limits.low, limits.high]).any():
+            constraints += [change >= parameter("low", *shape), change <= parameter("high", *shape)]
+        if isinstance(limits, BallRegion):
+            size = cp.norm(parameter("start", *shape) + change, axis=1)
+            constraints.append(size <= parameter("radii", shape[0]))
+        if isinstance(limits, PolytopeRegion):
+            room = parameter("room", shape[0], len(limits.offsets))
+            constraints.append(change @ limits.normals.T <= room)
         if extra is not None:
-            constraints += extra(given["nominal"] + given["unit"] * change)
-        weighted = cp.vec(cp.multiply(given["root"], change), order="C")
-        problem = cp.Problem(cp.Minimize(cp.norm(cp.hstack([weighted, slack]))), constraints)
-        self.names = list(given)
+            control = parameter("nominal", *shape) + cp.multiply(parameter("units", *shape), change)
+            constraints += stated_for(extra, control)
+        objective = cp.Minimize(cp.norm(cp.hstack([cp.vec(change, order="C"), slack])))
+        self.names, outputs = list(given), [change, slack, constraints[0].dual_variables[0]]
         # The layer is cached, and must not keep tensors that autograd refuses.
         with torch.inference_mode(False), torch.device("cpu"):
             self.layer = CvxpyLayer(
-                problem, list(given.values()), [change, slack, barriers.dual_variables[0]]
+                cp.Problem(objective, constraints), list(given.values()), outputs
             )
 
-    def solve(
-        self,
-        nominal: Tensor,
-        weights: Tensor,
-        rows: Tensor,
-        bounds: Tensor,
-        give: np.ndarray,
-        box: tuple[Tensor, ...],
-    ) -> tuple[Tensor, np.ndarray] | None:
-        """The control and the multipliers of the normalised rows, or None without a solution."""
-        count = len(give)
-        if count == 0:
-            rows, bounds, give = torch.zeros_like(nominal)[None], -weights[:1], np.zeros(1)
-        rise = bounds - (rows * nominal).sum((1, 2))
-        unit = self._unit(nominal.detach(), rise.detach(), box)
+    def solve(self, swarm: Swarm) -> tuple[Tensor, np.ndarray] | None:
+        """The control and the rows' multipliers, or None without a solution."""
+        nominal, roots, limits = swarm.nominal, swarm.roots, self.limits
+        unit = self._unit(swarm)
+        scale = roots / unit
         values = {
-            "root": weights.sqrt().unsqueeze(1).expand_as(nominal),
-            "rows": rows.flatten(1),
-            "rise": (rise / unit).clamp(-_FAR, _FAR),
-            "give": torch.from_numpy(np.sqrt(give)),
-            "low": ((box[0] - nominal) / unit).clamp_min(-_FAR),
-            "high": ((box[1] - nominal) / unit).clamp_max(_FAR),
-            "start": nominal / unit,
+            "dense": swarm.dense.flatten(1),
+            "first": swarm.sparse[:, 0],
+            "second": swarm.sparse[:, 1],
+            "rises": (swarm.rises / unit).clamp(-_FAR, _FAR),
+            "gives": torch.from_numpy(np.sqrt(swarm.gives)),
+            "low": ((swarm.low - nominal) / unit).clamp_min(-_FAR) * roots,
+            "high": ((swarm.high - nominal) / unit).clamp_max(_FAR) * roots,
+            "start": nominal * scale,
             "nominal": nominal,
-            "unit": nominal.new_tensor(unit),
+            "units": (1 / scale).expand_as(nominal),
         }
-        if isinstance(self.limits, Ball):
-            values["radius"] = nominal.new_tensor(min(self.limits.radius / unit, _FAR))
-        if isinstance(self.limits, Polytope):
-            normals = torch.from_numpy(self.limits._normals)
-            offsets = torch.from_numpy(self.limits._inner_offsets)
-            values["room"] = ((offsets - nominal @ normals.T) / unit).clamp_max(_FAR)
+        if isinstance(limits, BallRegion):
+            values["radii"] = min(limits.radius / unit, _FAR) * roots[:, 0]
+        if isinstance(limits, PolytopeRegion):
+            room = torch.from_numpy(limits.inner_offsets) - nominal @ torch.from_numpy(
+                limits.normals.T
+            )
+            values["room"] = (room / unit).clamp_max(_FAR) * roots
 
         inputs = [values[name] for name in self.names]
-        tracked = torch.is_grad_enabled() and any(value.requires_grad for value in inputs)
         with _quietly():
-            if tracked:
+            if torch.is_grad_enabled() and any(value.requires_grad for value in inputs):
                 change, slack, duals = _UnitBackward.apply(self.layer, *inputs)
             else:
                 change, slack, duals = self.layer(*inputs, solver_args=_SOLVER_ARGUMENTS)
-        control = nominal + unit * change
+        control = nominal + change / scale
         with torch.no_grad():
-            if not self._is_solution(values, change, slack, control):
+            count = len(swarm.gives)
+            terms = swarm.dense * change, swarm.sparse * change[self.ends]
+            spare = torch.cat([part.sum((1, 2)) for part in terms]) - values["rises"]
+            spare = spare + values["gives"] * slack[:count]
+            misses = [-spare / values["rises"].abs().clamp_min(1), *self._outside(values, change)]
+            if not all(bool((miss <= _RESIDUAL).all()) for miss in misses):
                 return None
-            size = torch.cat([(values["root"] * change).flatten(), slack]).norm()
-            return control, (unit * size * duals).clamp_min(0).numpy()[:count]
+            # An interior point leaves both a row's multiplier and its room slightly positive.
+            pulls = torch.cat([change.flatten(), slack]).norm() * duals[:count]
+            return control, (unit * torch.where(pulls > spare, pulls, 0).clamp_min(0)).numpy()
 
-    def _unit(self, nominal: Tensor, rise: Tensor, box: tuple[Tensor, ...]) -> float:
+    def _unit(self, swarm: Swarm) -> float:
         """The size of the controls: that of q, or of the correction that the limits allow."""
-        extent = float(torch.maximum(-box[0], box[1]).max())
-        if isinstance(self.limits, Ball):
-            extent = self.limits.radius
-        if isinstance(self.limits, Polytope):
-            extent = float(np.abs(self.limits._offsets).max()) or extent
-        outside = (nominal - nominal.clamp(*box)).abs().max()
-        correction = min(float(rise.max()), extent)
+        nominal, limits = swarm.nominal.detach(), self.limits
+        extent = float(torch.maximum(-swarm.low, swarm.high).max())
+        if isinstance(limits, BallRegion):
+            extent = limits.radius
+        if isinstance(limits, PolytopeRegion):
+            extent = float(np.abs(limits.offsets).max()) or extent
+        outside = (nominal - nominal.clamp(swarm.low, swarm.high)).abs().max()
+        correction = min(float(swarm.rises.detach().numpy().max(initial=0)), extent)
         return max(float(nominal.square().mean().sqrt()), float(outside), correction) or 1.0
 
-    def _is_solution(
-        self, values: dict[str, Tensor], change: Tensor, slack: Tensor, control: Tensor
-    ) -> bool:
-        reached = values["rows"] @ change.flatten() + values["give"] * slack
-        misses = [
-            (values["rise"] - reached) / values["rise"].abs().clamp_min(1),
-            values["low"] - change,
-            change - values["high"],
-        ]
-        if isinstance(self.limits, Ball):
-            misses.append((values["start"] + change).norm(dim=1) - values["radius"])
-        if isinstance(self.limits, Polytope):
-            misses.append(change @ torch.from_numpy(self.limits._normals.T) - values["room"])
-        return all(bool(miss.max() <= _RESIDUAL) for miss in misses) and (
-            self.extra is None or constraints_hold(self.extra, control.numpy(force=True))
-        )
+    def _outside(self, values: dict[str, Tensor], change: Tensor) -> list[Tensor]:
+        if isinstance(self.limits, BallRegion):
+            return [(values["start"] + change).norm(dim=1) - values["radii"]]
+        if isinstance(self.limits, PolytopeRegion):
+            return [change @ torch.from_numpy(self.limits.normals.T) - values["room"]]
+        return [values["low"] - change, change - values["high"]]
 
 
 class _UnitBackward(torch.autograd.Function):
@@ -166,6 +185,7 @@ class _UnitBackward(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor, *_unused: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise RuntimeError('cvxpylayers has no second derivative; use solver="dual"')
+        refuse_batched(cotangent)
         size = cotangent.abs().max()
         if size == 0:
             return (None, *map(torch.zeros_like, ctx.leaves))
@@ -182,32 +202,3 @@ def _quietly() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "__array__ implementation", DeprecationWarning)
         yield
-
-
-def constraints_hold(constraints: Constraints, control: np.ndarray) -> bool:
-    """Whether each constraint holds, to within the solver's accuracy."""
-    if not np.isfinite(control).all():
-        return False
-    for constraint in constraints(cp.Constant(control)):
-        sides = [np.abs(side.value).max() for side in constraint.args]
-        # A side that should be 0 has no size of its own, and borrows the control's.
-        size = max(sides) if min(sides) > 0 else max(*sides, np.abs(control).max())
-        if not np.max(constraint.violation()) <= _CONSTRAINT_TOLERANCE * size:
-            return False
-    return True
-
-
-def check_constraints(constraints: Constraints, agents: int, controls: int) -> None:
-    control = cp.Variable((agents, controls), "u")
-    stated = constraints(control)
-    if not isinstance(stated, list | tuple) or not all(
-        isinstance(constraint, cp.Constraint) for constraint in stated
-    ):
-        raise TypeError(f"constraints must return a list of cvxpy constraints, got {stated!r}")
-    for constraint in stated:
-        leaves = [*constraint.variables(), *constraint.parameters()]
-        if not constraint.is_dcp() or any(leaf.id != control.id for leaf in leaves):
-            raise ValueError(
-                "constraints must be convex by cvxpy's rules, with u as their only Variable or "
-                f"Parameter, got {str(constraint)[:200]}"
-            )

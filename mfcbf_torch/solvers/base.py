@@ -1,17 +1,24 @@
 """The quadratic programme that both solvers solve, and what happens when it has no solution."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-# A row's `give` is the slack that one unit of multiplier buys, once the row is normalised.
-FIRM, ELASTIC, OFF = 0.0, 1e-6, np.inf
+from .._regions import Region
+from .._rows import DenseRows, Graph, SparseRows
 
-# A row that asks for a longer correction than this has no usable gradient, and is left out.
+# A row's `give` is the miss that one unit of multiplier buys, once the row is normalised.
+FIRM, ELASTIC, OFF = 0.0, 1e-4, np.inf
+# The gives of hard and of soft dense rows, from the first attempt to the last.
+_ATTEMPTS = np.array([[FIRM, FIRM], [FIRM, ELASTIC], [ELASTIC, OFF]])
+
+# A row that asks for this many times the nominal control, or 1, has no usable gradient.
 LONGEST_CORRECTION = 1e9
+# Lighter agents count as this heavy, so that dividing by a weight cannot overflow.
+LEAST_WEIGHT = 1e-100
 
 
 def least_row_norm(dtype: torch.dtype) -> float:
@@ -20,82 +27,111 @@ def least_row_norm(dtype: torch.dtype) -> float:
 
 
 class Problem(NamedTuple):
-    """Minimise ½ Σ_i w_i |u_i − q_i|² within the limits, such that Σ_i a_ki·u_i ≥ b_k.
+    """Minimise ½ Σ_i w_i |u_i − q_i|² within the limits, such that all rows hold.
+
+    A row with a give may be missed by σ, at the cost σ² / (2·give·Σ_i |a_i|²/w_i).
 
     Attributes:
         nominal: q, (B, n, m).
         weights: w, (B, n). An agent of weight 0 is not moved by any row.
-        rows: a, (B, k, n, m).
-        bounds: b, (B, k).
+        stiffness: (B·n,) or None: a factor that is in the weights, but that the cost of a miss
+            must not grow with. It is the same for agents that share a row which gives.
     """
 
     nominal: Tensor
     weights: Tensor
-    rows: Tensor
-    bounds: Tensor
+    dense: DenseRows | None = None
+    sparse: SparseRows | None = None
+    stiffness: np.ndarray | None = None
+
+
+class Forces(NamedTuple):
+    """The multipliers λ of one kind of rows, and the gives that they were found with."""
+
+    multipliers: np.ndarray
+    gives: np.ndarray
 
 
 class Solution(NamedTuple):
-    """The control (B, n, m), its multipliers (B, k), and whether every row is met (B,)."""
+    """u = project(q + Σ λ a/w).
+
+    Attributes:
+        control: (B, n, m).
+        dense: each (B, k).
+        sparse: each (R,).
+        notes: whatever else the solver needs for `attach`.
+    """
 
     control: Tensor
-    multipliers: np.ndarray
-    met: np.ndarray
+    dense: Forces | None
+    sparse: Forces | None
+    notes: Any = None
 
 
 class Solver(ABC):
-    """Projects controls. The layer checks what comes back, and takes nothing on trust."""
+    """Projects controls. The layer checks what comes back, and takes nothing on trust.
 
-    # How far a row may be missed, as a share of the size of its terms.
-    tolerance: float
+    Attributes:
+        accuracy: how far a row may be missed, as a share of the size of its terms.
+        order: the highest derivative that `attach` gives, when it is nested in another one.
+        couples: whether agents can affect each other without sharing a row.
+    """
+
+    limits: Region
+    accuracy: float
+    order: int
+    couples = False
 
     @abstractmethod
     def clip(self, controls: Tensor) -> Tensor:
         """The nearest controls (B, n, m) within the limits."""
 
     @abstractmethod
-    def attempt(self, problem: Problem, give: np.ndarray) -> Solution:
-        """Solve with each row FIRM, ELASTIC or OFF, as `give` (B, k) says.
+    def attempt(
+        self, problem: Problem, gives: np.ndarray, stages: np.ndarray, start: Solution | None
+    ) -> tuple[Solution, np.ndarray]:
+        """Solve with these `gives` (B, k) of the dense rows, and say where that worked, (B,).
 
-        An elastic row may be missed by σ at the cost σ² / (2·give·Σ_i |a_i|²/w_i).
+        Sparse rows give way by rank, only in groups where they conflict. From stage 1 of `stages`
+        (B,), the soft ones give way everywhere. `start` solves a similar problem.
         """
+
+    @abstractmethod
+    def needed(self, solution: Solution) -> np.ndarray | None:
+        """The indices of the sparse rows that `attach` must be given."""
+
+    @abstractmethod
+    def attach(
+        self, problem: Problem, solution: Solution, dense: Graph | None, sparse: Graph | None
+    ) -> Tensor:
+        """The solution's control, with its derivatives in the nominal one and in the rows."""
 
     def check(self, agents: int, controls: int, barriers: int) -> None:  # noqa: B027
         """Refuse a problem that this solver cannot take, before any work is done."""
 
-    def admit(self, controls: Tensor, weights: Tensor) -> tuple[Tensor, np.ndarray]:
-        """`clip`, with the user's constraints met too, and which swarms those moved (B,)."""
-        return self.clip(controls), np.zeros(len(controls), bool)
-
-    def breaks_constraints(self, controls: Tensor, weights: Tensor) -> np.ndarray:
+    def breaks_constraints(self, controls: Tensor, nominal: Tensor, weights: Tensor) -> np.ndarray:
         """(B,), where the user's constraints do not hold."""
         return np.zeros(len(controls), bool)
 
-    def project(self, problem: Problem, active: np.ndarray, soft: np.ndarray) -> Solution:
-        """Meet the `active` (B, k) rows. If they conflict, the `soft` (k,) ones give way first."""
-        control, multipliers, met = self.attempt(problem, np.where(active, FIRM, OFF))
-        settled = met
-        for soft_give, hard_give in ((ELASTIC, FIRM), (OFF, ELASTIC)):
-            if np.count_nonzero(settled) == len(settled):
-                break
-            if hard_give == ELASTIC or soft.any():
-                give = np.where(soft, soft_give, hard_give)
-                relaxed = self.attempt(problem, np.where(active & ~settled[:, None], give, OFF))
-                control = choose(settled, control, relaxed.control)
-                multipliers = np.where(settled[:, None], multipliers, relaxed.multipliers)
-                settled = settled | relaxed.met
-        return Solution(control, multipliers, met)
-
-
-def choose(mask: np.ndarray, chosen: Tensor, otherwise: Tensor) -> Tensor:
-    """Swarm by swarm, `chosen` where `mask` (B,) holds."""
-    count = np.count_nonzero(mask)
-    if count in (0, len(mask)):
-        return chosen if count else otherwise
-    shaped = torch.as_tensor(mask, device=chosen.device).view(-1, *[1] * (chosen.ndim - 1))
-    return torch.where(shaped, chosen, otherwise)
+    def project(self, problem: Problem, start: Solution | None = None) -> Solution:
+        """Meet all rows. If they conflict, the soft ones give way first."""
+        soft = np.zeros(0, int) if problem.dense is None else problem.dense.soft.astype(int)
+        stages = np.zeros(len(problem.nominal), int)
+        while True:
+            solution, met = self.attempt(problem, _ATTEMPTS[stages[:, None], soft], stages, start)
+            failed = ~met & (stages < len(_ATTEMPTS) - 1)
+            if not np.count_nonzero(failed):
+                return solution
+            stages = stages + failed
 
 
 def mobility(weights: Tensor) -> Tensor:
-    """1/w, and 0 for absent agents."""
-    return torch.where(weights > 0, weights.reciprocal(), 0)
+    """1/w in float64, and 0 for absent agents."""
+    return torch.where(weights > 0, weights.double().clamp_min(LEAST_WEIGHT).reciprocal(), 0)
+
+
+def stiffened(gives: np.ndarray, problem: Problem) -> np.ndarray:
+    """The dense rows' gives (B, k), for norms that are taken with the stiffened weights."""
+    if problem.stiffness is None:
+        return gives
+    return gives * problem.stiffness.reshape(len(gives), -1).max(1, keepdims=True)

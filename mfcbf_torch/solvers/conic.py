@@ -7,31 +7,44 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._shards import WHOLE
-from ..limits import UNBOUNDED, Ball, Box, Limits, Polytope
-from .base import LONGEST_CORRECTION, OFF, Problem, Solution, Solver, least_row_norm
-from .dual import DualSolver
+from .._numerics import choose, to_host
+from .._regions import UNBOUNDED, BoxRegion, PolytopeRegion, Region, SimpleRegion
+from .._rows import Graph, SparseRows
+from ._polytope import project_onto_polytope, with_faces
+from ._local import WithRows
+from .base import (
+    ELASTIC,
+    LONGEST_CORRECTION,
+    Forces,
+    Problem,
+    Solution,
+    Solver,
+    least_row_norm,
+    stiffened,
+)
 
 Constraints = Callable[[Any], Sequence[Any]]
 
 # Agents × controls × barriers. Beyond it one call takes seconds and its set-up gigabytes.
 MAX_ROW_ENTRIES = 20_000
-
 _CACHED_PROGRAMMES = 8
+
+
+class Programmes(dict):
+    """The latest programmes of one layer. They cannot be copied or pickled, and are rebuilt."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Programmes, ()
 
 
 class ConicSolver(Solver):
     """Solves swarm by swarm, so that one that has no solution cannot disturb the others."""
 
-    tolerance = 1e-6
+    accuracy, order = 1e-6, 1
 
-    def __init__(self, limits: Limits, constraints: Constraints | None) -> None:
-        self.limits, self.constraints = limits, constraints
-        self._programmes: dict[tuple, Any] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        # cvxpylayers' layers cannot be copied or pickled; they are rebuilt on use.
-        return {**vars(self), "_programmes": {}}
+    def __init__(self, limits: Region, constraints: Constraints | None, cache: Programmes) -> None:
+        self.limits, self.constraints, self._cache = limits, constraints, cache
+        self.couples = constraints is not None
 
     def check(self, agents: int, controls: int, barriers: int) -> None:
         if agents * controls * barriers > MAX_ROW_ENTRIES:
@@ -40,134 +53,101 @@ class ConicSolver(Solver):
                 f"barriers, got {agents:,} × {controls} × {barriers}. The dual solver takes any "
                 'size: use solver="dual" with Box or Ball limits and no constraints'
             )
-        if self.constraints is not None:
-            from ._programme import check_constraints
-
-            check_constraints(self.constraints, agents, controls)
+        self._fingerprint(agents, controls)
 
     def clip(self, controls: Tensor) -> Tensor:
-        if isinstance(self.limits, Box | Ball):
-            return self.limits._project(controls)
-        assert isinstance(self.limits, Polytope)
-        return _project_onto_polytope(self.limits, controls)
+        if isinstance(self.limits, SimpleRegion):
+            return self.limits.project(controls)
+        assert isinstance(self.limits, PolytopeRegion)
+        return project_onto_polytope(self.limits, controls)
 
-    def admit(self, controls: Tensor, weights: Tensor) -> tuple[Tensor, np.ndarray]:
-        clipped = self.clip(controls)
-        moved = self.breaks_constraints(clipped, weights)
-        if not moved.any():
-            return clipped, moved
-        no_rows = torch.zeros_like(controls).unsqueeze(1), torch.zeros_like(weights[:, :1])
-        solution = self._solve(
-            Problem(controls, weights, *no_rows), np.full((len(controls), 1), OFF), moved
+    def breaks_constraints(self, controls: Tensor, nominal: Tensor, weights: Tensor) -> np.ndarray:
+        swarms = zip(
+            controls, self.clip(nominal) if self.couples else nominal, weights > 0, strict=True
         )
-        return solution.control, moved
+        return np.array([not self._holds(u[present], q[present]) for u, q, present in swarms])
 
-    def breaks_constraints(self, controls: Tensor, weights: Tensor) -> np.ndarray:
-        swarms = zip(controls.detach(), weights, strict=True)
-        return np.array([not self._holds(control[weight > 0]) for control, weight in swarms])
+    def attempt(
+        self, problem: Problem, gives: np.ndarray, stages: np.ndarray, start: Solution | None
+    ) -> tuple[Solution, np.ndarray]:
+        from ._excerpt import Excerpt  # cvxpy is slow to load
 
-    def attempt(self, problem: Problem, give: np.ndarray) -> Solution:
-        return self._solve(problem, give, np.isfinite(give).any(1))
+        clipped, rows = self.clip(problem.nominal), problem.sparse
+        dense = Forces(np.zeros(gives.shape), gives)
+        sparse = Forces(np.zeros(0), np.zeros(0))
+        if rows is not None:
+            sparse = Forces(np.zeros(len(rows.ends)), self._sparse_gives(problem, rows, stages))
+        controls, met, programmes = list(clipped), np.ones(len(gives), bool), {}
+        for swarm in range(len(gives)):
+            part = Excerpt(self, problem, clipped, swarm, stiffened(gives, problem), sparse.gives)
+            if part.holds and self._holds(clipped[swarm, part.agents], clipped[swarm, part.agents]):
+                continue
+            programme = self._programme(part)
+            found = programme.solve(part.swarm)
+            met[swarm] = found is not None and self._holds(found[0], clipped[swarm, part.agents])
+            if met[swarm]:
+                controls[swarm], programmes[swarm] = part.placed(found[0]), (programme, part.used)
+                part.place_multipliers(found[1], dense.multipliers, sparse.multipliers)
+        # The solver may end a hair outside the limits.
+        control = self.clip(torch.stack(controls))
+        forces = (None if problem.dense is None else dense, None if rows is None else sparse)
+        return Solution(control, *forces, programmes), met
 
-    def _solve(self, problem: Problem, give: np.ndarray, wanted: np.ndarray) -> Solution:
+    def needed(self, solution: Solution) -> np.ndarray | None:
+        return None if solution.sparse is None else np.arange(len(solution.sparse.gives))
+
+    def attach(
+        self, problem: Problem, solution: Solution, dense: Graph | None, sparse: Graph | None
+    ) -> Tensor:
+        from ._excerpt import Excerpt
+
         clipped = self.clip(problem.nominal)
-        controls, multipliers = list(clipped), np.zeros(give.shape)
-        met = np.ones(len(give), bool)
-        for swarm in np.flatnonzero(wanted):
-            present = (problem.weights[swarm] > 0).nonzero()[:, 0]
-            found = self._solve_swarm(problem, clipped[swarm], int(swarm), present, give[swarm])
-            if found is None:
-                met[swarm] = False
-            else:
-                controls[swarm] = clipped[swarm].index_copy(0, present, found[0].to(clipped))
-                multipliers[swarm] = found[1]
-        control = torch.stack(controls)
-        # The solver may end a hair outside the limits. Mend the value and keep its derivative.
-        return Solution(
-            self.clip(control.detach()) + (control - control.detach()), multipliers, met
-        )
-
-    def _solve_swarm(
-        self, problem: Problem, clipped: Tensor, swarm: int, present: Tensor, give: np.ndarray
-    ) -> tuple[Tensor, np.ndarray] | None:
-        """The present agents' controls and the multipliers, or None if there is no solution."""
-        nominal, weights, start, rows, bounds = (
-            tensor.to("cpu", torch.float64)
-            for tensor in (
-                problem.nominal[swarm, present],
-                problem.weights[swarm, present],
-                clipped[present],
-                problem.rows[swarm][:, present],
-                problem.bounds[swarm],
+        controls, solved = list(clipped), np.zeros(len(clipped), bool)
+        gives = np.zeros((len(clipped), 0)) if solution.dense is None else solution.dense.gives
+        sparse_gives = np.zeros(0) if solution.sparse is None else solution.sparse.gives
+        for swarm, (programme, used) in solution.notes.items():
+            part = Excerpt(
+                self, problem, clipped, swarm, gives, sparse_gives, (dense, sparse, used)
             )
-        )
-        # Rows shrink with 1/n and with distance. Unless they are normalised, the solver's
-        # absolute tolerances accept wrong answers.
-        squares = (rows.square().sum(2) / weights).sum(1)
-        missing = (bounds - (rows * start).sum((1, 2))).numpy(force=True)
-        sizes = squares.sqrt().numpy(force=True)
-        used = np.isfinite(give) & np.isfinite(sizes) & (sizes > least_row_norm(clipped.dtype))
-        used &= missing < LONGEST_CORRECTION * sizes
-        multipliers = np.zeros(len(give))
-        if (missing[used] <= 0).all() and self._holds(start):
-            return start, multipliers
+            if (found := programme.solve(part.swarm)) is not None:
+                controls[swarm], solved[swarm] = part.placed(found[0]), True
+        control = choose(solved, torch.stack(controls), clipped)
+        return solution.control.detach() + (control - control.detach())
 
-        mask = torch.from_numpy(used)
-        norms = squares[mask].sqrt()
-        programme = self._programme(len(nominal), nominal.shape[1], int(used.sum()))
-        found = programme.solve(
-            nominal,
-            weights,
-            rows[mask] / norms[:, None, None],
-            bounds[mask] / norms,
-            give[used],
-            self._box(present, clipped),
-        )
-        if found is None:
-            return None
-        multipliers[used] = found[1] / sizes[used]
-        return found[0], multipliers
+    def _sparse_gives(self, problem: Problem, rows: SparseRows, stages: np.ndarray) -> np.ndarray:
+        """Which rows must give way is part of the problem, and the same for both solvers."""
+        limits, all_rows = self.limits, rows
+        if isinstance(limits, PolytopeRegion):
+            limits, all_rows = UNBOUNDED, with_faces(rows, limits)
+        assert isinstance(limits, SimpleRegion)
+        local = WithRows(limits, problem, all_rows, stages > 0, None)
+        local.project(problem.nominal)
+        # At the last stage, the user's constraints may be what the rows conflict with.
+        last = (stages == 2)[rows.ends[:, 0] // problem.weights.shape[1]] & self.couples
+        return np.maximum(local.forces.gives[: len(rows.ends)], ELASTIC * last)
 
-    def _box(self, present: Tensor, like: Tensor) -> tuple[Tensor, ...]:
-        box = self.limits if isinstance(self.limits, Box) else UNBOUNDED
-        sides = (side.expand_as(like)[present] for side in box._tensors(like))
-        return tuple(side.to("cpu", torch.float64) for side in sides)
-
-    def _programme(self, agents: int, controls: int, count: int) -> Any:
+    def _programme(self, part: Any) -> Any:
         from ._programme import Programme
 
-        sizes = (agents, controls, count)
-        programme = self._programmes.pop(sizes, None)
-        programme = programme or Programme(*sizes, self.limits, self.constraints)
-        self._programmes[sizes] = programme
-        for oldest in list(self._programmes)[:-_CACHED_PROGRAMMES]:
-            self._programmes.pop(oldest, None)
+        shape, dense = tuple(part.swarm.nominal.shape), len(part.swarm.dense)
+        key = (shape, dense, part.ends.tobytes(), self.limits, self._fingerprint(*shape))
+        programme = self._cache.pop(key, None)
+        programme = programme or Programme(shape, dense, part.ends, self.limits, self.constraints)
+        self._cache[key] = programme
+        for oldest in list(self._cache)[:-_CACHED_PROGRAMMES]:
+            self._cache.pop(oldest, None)
         return programme
 
-    def _holds(self, control: Tensor) -> bool:
+    def _fingerprint(self, agents: int, controls: int) -> bytes:
+        if self.constraints is None:
+            return b""
+        from ._constraints import fingerprint
+
+        return fingerprint(self.constraints, agents, controls)
+
+    def _holds(self, control: Tensor, nominal: Tensor) -> bool:
         if self.constraints is None:
             return True
-        from ._programme import constraints_hold
+        from ._constraints import hold
 
-        return constraints_hold(self.constraints, control.double().numpy(force=True))
-
-
-def _project_onto_polytope(polytope: Polytope, controls: Tensor) -> Tensor:
-    """Each agent is a swarm of one for the dual solver, with the faces as its rows."""
-    flat = controls.reshape(-1, 1, controls.shape[-1])
-    normals, offsets, inner_offsets = (
-        torch.as_tensor(array, device=flat.device)
-        for array in (polytope._normals, polytope._offsets, polytope._inner_offsets)
-    )
-    outside = (flat.detach().double() * normals).sum(-1).gt(offsets).any(-1).numpy(force=True)
-    if not outside.any():
-        return controls
-    problem = Problem(
-        flat.double(),
-        offsets.new_ones(len(flat), 1),
-        -normals.unsqueeze(1).expand(len(flat), -1, -1, -1),
-        -inner_offsets.expand(len(flat), -1),
-    )
-    active = np.repeat(outside[:, None], len(offsets), 1)
-    solution = DualSolver(UNBOUNDED, WHOLE).project(problem, active, np.zeros(len(offsets), bool))
-    return solution.control.to(controls.dtype).reshape(controls.shape)
+        return hold(self.constraints, to_host(control.double()), to_host(nominal.double()))

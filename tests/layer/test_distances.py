@@ -5,10 +5,10 @@ import pytest
 import reference
 import torch
 from reference import array
-from scipy.spatial.distance import pdist, squareform
+from scipy.spatial.distance import cdist
 
 import mfcbf_torch as mf
-from mfcbf_torch.barriers.separation import overlapping_balls
+from mfcbf_torch.barriers._neighbours import overlaps
 
 
 def at_rest(positions):
@@ -67,8 +67,7 @@ def test_braking_keeps_a_reckless_swarm_safe_under_tight_limits(dynamics, limits
 
 
 def test_braking_alone_is_enough(monkeypatch):
-    for rounds in ("_ROUNDS", "_ROUNDS_BEFORE_BRAKING"):
-        monkeypatch.setattr(f"mfcbf_torch._step_search.{rounds}", 0)
+    monkeypatch.setattr("mfcbf_torch._search.ROUNDS", 0)
     starts = torch.cat([grid(4, 0.6), torch.tensor([[99.0, 99.0]])])
     layer = mf.MFCBFLayer(mf.DoubleIntegrator(2), [mf.Separation(0.2)], mf.Box(-1, 1), dt=0.1)
     path = mf.rollout(layer, towards(0 * starts), at_rest(starts), 30)
@@ -160,16 +159,25 @@ def test_a_distant_pair_that_would_meet_within_the_step_is_not_dropped():
     assert reference.closest_pair(array(x + 0.1 * result.control)) >= 0.1
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_neighbour_search_finds_exactly_the_overlaps(seed):
+@pytest.mark.parametrize("mutual", [True, False])
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("seed", range(4))
+def test_neighbour_search_finds_exactly_the_overlaps(seed, dim, mutual):
     rng = np.random.default_rng(seed)
-    centres, groups = rng.uniform(0, 5, (200, 2)), np.arange(200) // 70
-    radii = rng.lognormal(-2, 1, 200).round(1) + 0.05
-    overlap = squareform(pdist(centres)) <= radii[:, None] + radii
-    expected = np.argwhere(np.triu(overlap & (groups[:, None] == groups), 1))
-    assert (
-        sorted(np.sort(overlapping_balls(centres, radii, groups).T).tolist()) == expected.tolist()
-    )
+
+    def balls(count):
+        centres = rng.uniform(0, 5, (3 * count, dim)) * rng.choice([0.01, 1, 1, 2], dim)
+        centres[rng.integers(3 * count, size=seed)] *= 1e9
+        radii = rng.lognormal(-2, 1, 3 * count).round(1) + 0.05
+        return centres, np.where(rng.random(3 * count) < 0.1, -1, radii), np.arange(3).repeat(count)
+
+    own = balls(170)
+    theirs = own if mutual else balls(40)
+    near = cdist(own[0], theirs[0]) <= own[1][:, None] + theirs[1]
+    near &= (own[2][:, None] == theirs[2]) & (own[1][:, None] >= 0) & (theirs[1] >= 0)
+    shares = [overlaps(k, 2, (0,) * dim, 3, mutual, 10**6, *own[:2], *theirs[:2]) for k in range(2)]
+    found = sorted(np.concatenate([pairs for pairs, _ in shares]).tolist())
+    assert found == np.argwhere(np.triu(near, 1) if mutual else near).tolist() != []
 
 
 def test_each_agent_brakes_within_its_own_limits(solver):

@@ -9,7 +9,8 @@ from torch.testing import assert_close
 
 import mfcbf_torch as mf
 from mfcbf_torch._shards import WHOLE
-from mfcbf_torch.kernels.base import Cloud
+from mfcbf_torch.kernels.base import sums_of
+from mfcbf_torch.kernels.sums import Cloud
 
 
 class Cauchy(mf.Kernel):
@@ -68,7 +69,7 @@ def test_sums_and_their_derivatives_match_dense_autograd(name, count, dtype, pat
     dense = (mean(x, w, x, w) + mean(y, v, y, v)) / 2 - mean(x, w, y, v)
     expected = [dense, *torch.autograd.grad(dense.sum(), (x, y), create_graph=True)]
     clouds = [Cloud(points.to(dtype), weights.to(dtype)) for points, weights in ((x, w), (y, v))]
-    actual = [part.double() for part in kernel._discrepancy(*clouds, WHOLE, slopes=True)]
+    actual = [part.double() for part in sums_of(kernel).discrepancy(*clouds, WHOLE, slopes=True)]
     seeds = [torch.randn_like(part) for part in expected]
     for parts in (expected, actual):
         parts += torch.autograd.grad(parts, (x, y, bandwidth), seeds)

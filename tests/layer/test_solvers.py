@@ -8,16 +8,17 @@ from reference import array
 from torch.testing import assert_close
 
 import mfcbf_torch as mf
+from mfcbf_torch._rows import DenseRows, Graph
 from mfcbf_torch._shards import WHOLE
 from mfcbf_torch.solvers.base import Problem
-from mfcbf_torch.solvers.conic import ConicSolver
+from mfcbf_torch.solvers.conic import ConicSolver, Programmes
 from mfcbf_torch.solvers.dual import DualSolver
 
 HIGH = np.linspace(0.5, 1.5, 18).reshape(6, 3)
 LIMITS = {
-    "none": (mf.Box(-np.inf, np.inf), lambda u: []),
-    "box": (mf.Box(-1.0, HIGH), lambda u: [u >= -1, u <= HIGH]),
-    "ball": (mf.Ball(1.2), lambda u: [cp.norm(u, axis=1) <= 1.2]),
+    "none": (mf.Box(-np.inf, np.inf).region, lambda u: []),
+    "box": (mf.Box(-1.0, HIGH).region, lambda u: [u >= -1, u <= HIGH]),
+    "ball": (mf.Ball(1.2).region, lambda u: [cp.norm(u, axis=1) <= 1.2]),
 }
 
 
@@ -26,51 +27,58 @@ def make_solver(request, use_torch_paths):
     if request.param == "torch":
         use_torch_paths()
     if request.param == "conic":
-        return lambda limits: ConicSolver(limits, None)
+        return lambda limits: ConicSolver(limits, None, Programmes())
     return lambda limits: DualSolver(limits, WHOLE)
 
 
 def feasible_problem(swarms, count):
+    """q, w, rows and bounds."""
     rows = torch.randn(swarms, count, 6, 3).double() * 10 ** (-6 * torch.rand(swarms, count, 1, 1))
     inside = 0.5 * torch.rand(swarms, 1, 6, 3).double() * rows[:, :1].sign()
     weights = torch.rand(swarms, 6).double() + 0.1
     nominal = 2 * torch.randn(swarms, 6, 3).double()
-    return Problem(nominal, weights / weights.sum(1, True), rows, (rows * inside).sum((2, 3)))
+    return nominal, weights / weights.sum(1, True), rows, (rows * inside).sum((2, 3))
 
 
-def project(solver, problem):
-    active = np.ones(problem.bounds.shape, bool)
-    return solver.project(problem, active, ~active[0])
+def project(solver, nominal, weights, rows, bounds, gives=0.0):
+    zeros = np.zeros(bounds.shape)
+    problem = Problem(nominal, weights, DenseRows(rows, bounds, zeros, zeros, zeros[0] > 0))
+    with torch.no_grad():
+        solution, met = solver.attempt(problem, zeros + gives, np.zeros(len(zeros), int), None)
+    assert met.all()
+    return solver.attach(problem, solution, Graph(rows, bounds), None)
 
 
 @pytest.mark.parametrize("count", [1, 2, 5])
 @pytest.mark.parametrize("limits", LIMITS)
 def test_solution_is_cvxpys(make_solver, limits, count):
     problem, solver = feasible_problem(12, count), make_solver(LIMITS[limits][0])
-    solution = project(solver, problem)
     accuracy = 1e-6 if isinstance(solver, DualSolver) and limits != "ball" else 3e-4
-    assert solution.met.all()
-    for control, *parts in zip(solution.control, *problem, strict=True):
+    for control, *parts in zip(project(solver, *problem), *problem, strict=True):
         expected = reference.project(*map(array, parts), LIMITS[limits][1])
         assert np.abs(array(control) - expected).max() < accuracy
 
 
 def test_repeated_rows_are_one_row(make_solver):
-    one, solver = feasible_problem(6, 1), make_solver(LIMITS["box"][0])
-    twice = one._replace(rows=one.rows.repeat(1, 2, 1, 1), bounds=one.bounds.repeat(1, 2))
-    assert_close(project(solver, twice).control, project(solver, one).control, atol=1e-4, rtol=0)
+    (q, w, rows, bounds), solver = feasible_problem(6, 1), make_solver(LIMITS["box"][0])
+    twice = project(solver, q, w, rows.repeat(1, 2, 1, 1), bounds.repeat(1, 2))
+    assert_close(twice, project(solver, q, w, rows, bounds), atol=1e-4, rtol=0)
 
 
+@pytest.mark.parametrize("path", ["fused", "torch"])
 @pytest.mark.parametrize("feasible", [True, False])
 @pytest.mark.parametrize("limits", LIMITS)
-def test_dual_derivatives_match_finite_differences(limits, feasible):
+def test_dual_derivatives_match_finite_differences(limits, feasible, path, use_torch_paths):
+    if path == "torch":
+        use_torch_paths()
     rows, weights = torch.randn(1, 2, 6, 3).double(), torch.full((1, 6), 1 / 6).double()
     inputs = [torch.randn(1, 6, 3).double(), rows, torch.tensor([[3.0, 2.0]]).double()]
     solver = DualSolver(LIMITS[limits][0], WHOLE)
-    give = np.array([[0.0, 0.0 if feasible else 0.3]])
 
     def control(nominal, rows, bounds):
-        return solver.attempt(Problem(nominal, weights, rows, bounds), give).control
+        return project(
+            solver, nominal, weights, rows, bounds, np.array([0, 0 if feasible else 0.3])
+        )
 
     inputs = [part.requires_grad_() for part in inputs]
     assert torch.autograd.gradcheck(control, inputs, fast_mode=True)
@@ -81,10 +89,10 @@ def test_dual_derivatives_match_finite_differences(limits, feasible):
 @pytest.mark.parametrize("limits", LIMITS)
 def test_solvers_agree_on_gradients_of_any_size(limits, size):
     problem, cotangent = feasible_problem(4, 2), size * torch.randn(4, 6, 3).double()
-    inputs = [problem[index].requires_grad_() for index in (0, 2, 3)]
+    inputs, region = [problem[index].requires_grad_() for index in (0, 2, 3)], LIMITS[limits][0]
     dual, conic = (
-        torch.autograd.grad(project(solver, problem).control, inputs, cotangent)
-        for solver in (DualSolver(LIMITS[limits][0], WHOLE), ConicSolver(LIMITS[limits][0], None))
+        torch.autograd.grad(project(solver, *problem), inputs, cotangent)
+        for solver in (DualSolver(region, WHOLE), ConicSolver(region, None, Programmes()))
     )
     for exact, general in zip(dual, conic, strict=True):
         assert (exact - general).norm() < 2e-3 * exact.norm()

@@ -100,7 +100,7 @@ def test_correction_is_close_to_the_least(sign, dt):
 def test_a_class_k_function_sets_the_rate(alpha, dt):
     barrier = mf.FunctionBarrier(lambda s, x, w: x[:, 0, 0], alpha)
     layer = mf.MFCBFLayer(mf.SingleIntegrator(1), [barrier], dt=dt)
-    x = torch.tensor([[0.3]]).double()
+    x = torch.tensor([[0.3]], dtype=torch.float64)
     rate = alpha(x).item()
     allowed = -rate if dt is None else 0.3 * np.expm1(-dt * rate / 0.3) / dt
     control = layer(0.0, x, 1.2 * allowed + 0 * x).item()

@@ -1,0 +1,33 @@
+"""Makes sure that what a user assigns to a part, or overrides in it, is followed or refused."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from torch import nn
+
+
+class Part(nn.Module):
+    """A module whose attributes are checked whenever they are set, not only by its constructor."""
+
+    # For an attribute, the function of (name, value) that gives what is stored.
+    _checks: ClassVar[dict[str, Callable[[str, Any], Any]]] = {}
+    # Attributes that others are derived from, and that can therefore be set only once.
+    _fixed: ClassVar[tuple[str, ...]] = ()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._fixed and getattr(self, name, value) != value:
+            kind = type(self).__name__
+            raise AttributeError(
+                f"{kind}.{name} cannot be changed, got {value!r}; make a new {kind}"
+            )
+        check = self._checks.get(name)
+        super().__setattr__(name, value if check is None else check(name, value))
+
+
+def overrides(part: object, kind: type, *methods: str) -> bool:
+    """Whether a subclass of `kind`, or an assignment to `part`, has replaced one of `methods`."""
+    own, assigned = type(part), vars(part)
+    for name in methods:
+        if name in assigned or (own is not kind and getattr(own, name) is not getattr(kind, name)):
+            return True
+    return False

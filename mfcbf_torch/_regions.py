@@ -1,0 +1,175 @@
+"""Limits as the barriers and solvers use them: checked, and fixed for the length of a call."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._checks import per_coordinate, summary
+
+
+class Region(ABC):
+    """A convex set of controls, for each agent."""
+
+    @abstractmethod
+    def check(self, agents: int | None, controls: int) -> None:
+        """Refuse sizes that the limits were not made for. `agents` is None before a call."""
+
+    @abstractmethod
+    def authority(self, axes: slice) -> np.ndarray:
+        """The longest control along `axes` that is allowed in every direction: () or (n,)."""
+
+    @abstractmethod
+    def holds(self, controls: np.ndarray) -> np.ndarray:
+        """Booleans (B, n, ·) that are all true for each control (B, n, m) that is inside."""
+
+
+class SimpleRegion(Region):
+    """A region whose projection has a closed form."""
+
+    @abstractmethod
+    def project(self, controls: Tensor) -> Tensor:
+        """The nearest controls inside."""
+
+    @abstractmethod
+    def arrays(self, dtype: torch.dtype) -> tuple[np.ndarray, np.ndarray, float]:
+        """low and high, (n or 1, m or 1), and a radius; what is inside stays so in `dtype`."""
+
+
+class BoxRegion(SimpleRegion):
+    def __init__(self, low: np.ndarray, high: np.ndarray) -> None:
+        self.low, self.high = low, high
+        exact = np.atleast_2d(low), np.atleast_2d(high)
+        self._bounds = {torch.float64: exact, torch.float32: _round_inwards(*exact)}
+        self._has_fixed = bool((low == high).any())
+
+    def check(self, agents: int | None, controls: int) -> None:
+        if self.low.shape[-1:] != (1,):
+            per_coordinate("limits: low and high", self.low.shape, controls)
+        if self.low.ndim == 2 and agents not in (None, len(self.low)):
+            raise ValueError(f"limits has rows for {len(self.low)} agents, got {agents} agents")
+
+    def authority(self, axes: slice) -> np.ndarray:
+        # A coordinate that is held fixed, as in planar flight, does not need braking.
+        room = np.where(self.low == self.high, np.inf, np.minimum(-self.low, self.high))
+        room = np.atleast_1d(room)
+        return np.asarray((room[..., axes] if room.shape[-1] > 1 else room).min(-1))
+
+    def holds(self, controls: np.ndarray) -> np.ndarray:
+        low, high = self._bounds[torch.float32 if controls.itemsize == 4 else torch.float64]
+        return (low <= controls) & (controls <= high)
+
+    def project(self, controls: Tensor) -> Tensor:
+        bounds = self._bounds[controls.dtype]
+        if self.low.ndim == 0 and not self._has_fixed:
+            return controls.clamp(bounds[0].item(), bounds[1].item())
+        low, high = (
+            torch.as_tensor(b, dtype=controls.dtype, device=controls.device) for b in bounds
+        )
+        projected = controls.clamp(low, high)
+        return torch.where(low == high, low, projected) if self._has_fixed else projected
+
+    def arrays(self, dtype: torch.dtype) -> tuple[np.ndarray, np.ndarray, float]:
+        return *self._bounds[dtype], math.inf
+
+
+class BallRegion(SimpleRegion):
+    """Scaling a control and rounding it changes its length by under two epsilons. So projected
+    controls land six inside the rim, and only those beyond two inside are projected: the result is
+    in the ball, and a second projection leaves it alone.
+    """
+
+    def __init__(self, radius: float) -> None:
+        self.radius = radius
+
+    def check(self, agents: int | None, controls: int) -> None:
+        """A ball fits every size."""
+
+    def authority(self, axes: slice) -> np.ndarray:
+        return np.asarray(self.radius)
+
+    def holds(self, controls: np.ndarray) -> np.ndarray:
+        squares = np.square(controls, dtype=np.float64) @ np.ones((controls.shape[-1], 1))
+        return squares <= self.radius**2
+
+    def project(self, controls: Tensor) -> Tensor:
+        # In float32, the square of a huge control would overflow.
+        precise, eps = controls.double(), torch.finfo(controls.dtype).eps
+        squares = (precise * precise) @ precise.new_ones(precise.shape[-1], 1)
+        outside = squares > (self.radius * (1 - 2 * eps)) ** 2
+        shrink = squares.clamp_min(self.radius**2 / 2).rsqrt() * (self.radius * (1 - 6 * eps))
+        return (precise * torch.where(outside, shrink, 1.0)).to(controls.dtype)
+
+    def arrays(self, dtype: torch.dtype) -> tuple[np.ndarray, np.ndarray, float]:
+        return *UNBOUNDED.arrays(dtype)[:2], self.radius * (1 - 6 * torch.finfo(dtype).eps)
+
+
+class PolytopeRegion(Region):
+    """Attributes:
+    normals, offsets: the faces, with normals of length 1.
+    inner_offsets: faces moved slightly inwards. Solvers aim at these, so that their error and
+        rounding leave controls inside.
+    """
+
+    def __init__(self, matrix: np.ndarray, bound: np.ndarray) -> None:
+        from scipy.optimize import linprog
+
+        given = f"{summary(matrix)} and {summary(bound)}"
+        if matrix.ndim != 2 or bound.shape != matrix.shape[:1]:
+            raise ValueError(
+                f"matrix must be (faces, m) and bound (faces,), got {matrix.shape} and {bound.shape}"
+            )
+        sizes = np.linalg.norm(matrix, axis=1)
+        if not (np.isfinite(sizes).all() and sizes.all() and np.isfinite(bound).all()):
+            raise ValueError(
+                f"matrix and bound must be finite and no row of matrix zero, got {given}"
+            )
+        self.normals, self.offsets = matrix / sizes[:, None], bound / sizes
+
+        # The largest ball inside, in units of the polytope's own size.
+        faces, controls = matrix.shape
+        unit = float(np.abs(self.offsets).max()) or 1.0
+        ball = linprog(
+            c=[0] * controls + [-1],
+            A_ub=np.c_[self.normals, np.ones(faces)],
+            b_ub=self.offsets / unit,
+            bounds=[(None, None)] * controls + [(0, 1)],
+        )
+        if not ball.success:
+            raise ValueError(f"matrix and bound must allow some control, got {given}")
+        inradius = float(ball.x[-1]) * unit
+        wanted = 1e-6 * np.maximum(np.abs(self.offsets), inradius or unit)
+        inset = np.minimum(inradius / 2, wanted)
+        self.inner_offsets = self.offsets - inset
+        # A flat polytope has no inside, and holds to the same accuracy on the outside instead.
+        self._outer_offsets = self.offsets + (wanted - inset)
+
+    def check(self, agents: int | None, controls: int) -> None:
+        if self.normals.shape[1] != controls:
+            raise ValueError(
+                f"limits: matrix must have {controls} columns, one per control, "
+                f"got {self.normals.shape[1]}"
+            )
+
+    def authority(self, axes: slice) -> np.ndarray:
+        reach = np.linalg.norm(self.normals[:, axes], axis=1)
+        return np.asarray(np.min(self.offsets[reach > 0] / reach[reach > 0], initial=math.inf))
+
+    def holds(self, controls: np.ndarray) -> np.ndarray:
+        return controls @ self.normals.T <= self._outer_offsets
+
+
+def _round_inwards(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The widest float32 interval inside [low, high], or the nearest point if there is none."""
+    with np.errstate(over="ignore"):
+        near_low, near_high = low.astype(np.float32), high.astype(np.float32)
+    inner_low = np.where(near_low < low, np.nextafter(near_low, np.float32(np.inf)), near_low)
+    inner_high = np.where(near_high > high, np.nextafter(near_high, np.float32(-np.inf)), near_high)
+    empty = inner_low > inner_high
+    lower, upper = np.where(empty, near_low, inner_low), np.where(empty, near_low, inner_high)
+    return lower.astype(np.float64), upper.astype(np.float64)
+
+
+UNBOUNDED = BoxRegion(np.array(-math.inf), np.array(math.inf))

@@ -1,0 +1,59 @@
+"""Linear conditions on the controls: what barriers give, and solvers take.
+
+A row is Σ_i slope_i·u_i ≥ bound. Its bound lies one `tolerance` beyond what the check demands, so
+a control that misses it by half of that still passes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+# When sparse rows conflict, higher ranks give way first. Braking meets every row of rank KEPT.
+NEVER, KEPT, WANTED, SOFT = -1, 0, 1, 2
+
+
+class DenseRows(NamedTuple):
+    """k rows over all agents of each swarm.
+
+    Attributes:
+        slopes: (B, k, n, m).
+        bounds: (B, k), in float64.
+        tolerances: (B, k).
+        misses: (B, k), bound − slope·u at the control that the rows were made for.
+        soft: (k,), the rows that give way first.
+    """
+
+    slopes: Tensor
+    bounds: Tensor
+    tolerances: np.ndarray
+    misses: np.ndarray
+    soft: np.ndarray
+
+
+class SparseRows(NamedTuple):
+    """R rows over one or two agents each, in float64 on the CPU.
+
+    Attributes:
+        ends: (R, 2), agents among all B·n. A row over one names it twice, with a second slope of 0.
+        slopes: (R, 2, m).
+        bounds, tolerances, ranks: (R,).
+        keys: (R,), which stay with a row when others are added.
+    """
+
+    ends: np.ndarray
+    slopes: np.ndarray
+    bounds: np.ndarray
+    tolerances: np.ndarray
+    ranks: np.ndarray
+    keys: np.ndarray
+
+    def take(self, chosen: np.ndarray) -> "SparseRows":
+        return SparseRows(*(part[chosen] for part in self))
+
+
+class Graph(NamedTuple):
+    """The slopes and bounds of some rows, as tensors that autograd follows."""
+
+    slopes: Tensor
+    bounds: Tensor

@@ -1,0 +1,128 @@
+"""With `dt=None`: each gap may fall no faster than α allows, at this instant.
+
+With momentum the condition is put on ψ = gap + n·(reach_i − reach_j), where the reach
+v·(|v|/2a + lookahead) is how far an agent goes before it stops.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._numerics import by_agent, compiled_module, length, pullback
+from .._rows import KEPT, SOFT, WANTED, Graph, SparseRows
+from ._gap_formulas import Pairs
+from ._gaps import Partnering, Partners, on_host
+from ._smooth import SUM_ROUNDING
+from .condition import HUGE_MISS, Condition, Verdict
+from .scene import Move, Scene
+
+
+class GapRate(Condition):
+    curved = False
+
+    def __init__(self, rule: Partnering, scene: Scene) -> None:
+        self.scene, self.soft = scene, rule.barrier.soft
+        momentum = rule.has_momentum(scene)
+        partners = rule.partners(scene, momentum, 0.0)
+        self.g = g = rule.geometry(scene, momentum, partners)
+        own = on_host(scene.setting.plant.motion(scene.s, scene.x, momentum))
+        pairs = self._near(rule, own.detach().numpy(), partners)
+        ends = pairs.ends(own, partners and partners.motions)
+        (ahead, gaps), (on_ends,) = pullback(lambda z: self._ahead(pairs, z), (ends,))
+
+        self._ends = pairs.pairs if g.mutual else pairs.pairs[:, [0, 0]]
+        self._swarms, values = self._ends[:, 0] // g.count, torch.minimum(ahead, gaps)
+        capped = values.new_full((len(scene.x),), g.cap)
+        least = capped.scatter_reduce(0, torch.from_numpy(self._swarms), values, "amin")
+        self._value = scene.setting.shards.min(least.to(scene.x))
+        self._broken = values.detach().numpy() < 0
+
+        # Beyond the cap the allowed rate grows without bound, so that a row fades in.
+        fading = (2 - ahead / g.cap).clamp(1e-9, 1)
+        allowed = rule.barrier.alpha(ahead.clamp_max(g.cap).to(scene.x.device)).cpu() / fading
+        slopes, rise, size = self._rates(pairs, on_ends)
+        self._graph = Graph(slopes, -(rise + allowed))
+        self._size = (
+            size + np.abs(allowed.detach().numpy()) + rule.barrier.alpha.initial_rate * g.cap
+        )
+        self._keys = pairs.pairs[:, 0] * len(g.widths) + pairs.pairs[:, 1]
+
+    def value(self) -> Tensor:
+        return self._value
+
+    def rows(self, move: Move) -> SparseRows:
+        _, margins, size = self._evaluate(move)
+        slopes, needed = (np.ascontiguousarray(part.detach().numpy()) for part in self._graph)
+        tolerances = margins + self.g.accuracy * size
+        ranks = np.where(self.soft, SOFT, np.where(self._broken, WANTED, KEPT)).astype(np.int8)
+        bounds = needed + margins + tolerances
+        return SparseRows(
+            np.ascontiguousarray(self._ends), slopes, bounds, tolerances, ranks, self._keys
+        )
+
+    def check(self, move: Move) -> Verdict:
+        deficits, margins, _ = self._evaluate(move)
+        misses, slack = np.fmin(deficits + margins, HUGE_MISS), np.zeros(len(self.scene.x))
+        np.maximum.at(slack, self._swarms, misses)
+        slack = self.scene.setting.shards.max(torch.as_tensor(slack, device=move.control.device))
+        return Verdict(slack.numpy(force=True), self._ends[misses > 0], self._ends[self._broken])
+
+    def differentiable(self) -> bool:
+        return any(part.requires_grad for part in self._graph)
+
+    def graph(self, move: Move, chosen: np.ndarray | None) -> Graph:
+        return Graph(*(part[chosen] for part in self._graph))
+
+    def _near(self, rule: Partnering, own: np.ndarray, partners: Partners | None) -> Pairs:
+        g, dim = self.g, len(self.g.axes)
+        theirs = own if partners is None else partners.motions.detach().numpy()
+        speeds, lag = np.linalg.norm(own[:, dim:], axis=1), g.lag
+        if partners is not None and partners.weights is not None:
+            present = theirs[partners.weights > 0, dim:]
+            speeds = speeds + np.linalg.norm(present, axis=1).max(initial=0)
+            lag = lag + 2 * np.sqrt(g.widths.max(initial=0) * g.slowness)
+        reach = np.where(by_agent(self.scene.weights), speeds * (speeds * g.slowness + lag), -1.0)
+        pairs = rule.near_pairs(g, own, np.fmin(reach, 1e150), partners, 2 * g.cap)
+        measure, unused = (
+            compiled_module("barriers._gap_loops").measure,
+            np.zeros(len(self.scene.x)),
+        )
+        _, normals, faces, _ = measure(g._replace(momentum=False), (own, theirs), pairs, unused)
+        return Pairs(g, pairs, normals, faces, *(partners or (None, None))[:2])
+
+    def _ahead(self, pairs: Pairs, ends: Tensor) -> tuple[Tensor, Tensor]:
+        """ψ, and the gap as it is now."""
+        gaps, normals = pairs.gaps(ends)
+        if not self.g.momentum:
+            return gaps, gaps
+        velocities = pairs.relative(ends)[1]
+        times = length(velocities)[..., 0] * pairs.slowness + self.g.lag + pairs.delay
+        return gaps + (velocities * times[..., None] * normals[:, None]).sum((1, 2)), gaps
+
+    def _rates(self, pairs: Pairs, on_ends: Tensor) -> tuple[Tensor, Tensor, np.ndarray]:
+        """dψ/ds = slopes·u + rise under the worst disturbance, and the size of the rise's terms."""
+        (s, x, _, others, setting), dim = self.scene, len(self.g.axes)
+        agents, plant = pairs.indices[:, : 1 + self.g.mutual], setting.plant
+        on_own, on_theirs = on_ends[:, : agents.shape[1]], on_ends[:, 1, :dim]
+
+        def gathered(per_agent: Tensor) -> Tensor:
+            return on_host(per_agent)[agents]
+
+        in_state, in_time = map(gathered, plant.motion_slopes(s, x, self.g.momentum))
+        on_state = (on_own.unsqueeze(3) * in_state).sum(2)
+        slopes = (on_state.unsqueeze(3) * gathered(plant.dynamics.actuation(s, x))).sum(2)
+        terms = [(on_state * gathered(plant.drift(s, x))).flatten(1), (on_own * in_time).flatten(1)]
+        if others is not None and others.rates is not None:
+            terms.append(on_theirs * on_host(others.rates)[pairs.indices[:, 1], :dim])
+        if (bounds := self.scene.disturbances) is not None:
+            own, theirs = map(torch.from_numpy, bounds)
+            terms += [-(on_state.abs() * own).flatten(1), -on_theirs.abs() * theirs[:dim]]
+        rises = torch.cat(terms, 1)
+        slopes = torch.nn.functional.pad(slopes, (0, 0, 0, 2 - agents.shape[1]))
+        return slopes, rises.sum(1), rises.detach().abs().sum(1).numpy()
+
+    def _evaluate(self, move: Move) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        slopes, needed = (part.detach().numpy() for part in self._graph)
+        terms = slopes * by_agent(move.control)[self._ends]
+        size = self._size + np.abs(terms).sum((1, 2))
+        return needed - terms.sum((1, 2)), SUM_ROUNDING * self.g.eps * size, size

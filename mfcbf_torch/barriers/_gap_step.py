@@ -1,0 +1,212 @@
+"""With `dt` set: each gap at the next state is at least its decayed value now.
+
+The rows fix each gap's normal n now, and ask for every corner's distance along it. Since
+|d| ≥ n·d, that is sufficient, and it also keeps the path between the samples on the safe side.
+Between moving obstacles such rows can conflict although a swerve is safe. An agent in that
+position gets the exact, non-convex condition instead.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._numerics import by_agent, compiled_module, deferred, from_host, pullback
+from .._rows import Graph, SparseRows
+from ._gap_formulas import Pairs, kept_share
+from ._gaps import Partnering, on_host
+from .condition import HUGE_MISS, Braking, Condition, Verdict
+from .scene import Move, Scene
+
+
+class _Near(NamedTuple):
+    """T near pairs, as measured now, with the level that each gap must keep."""
+
+    pairs: np.ndarray
+    gaps: np.ndarray
+    normals: np.ndarray
+    faces: np.ndarray
+    levels: np.ndarray
+
+
+class GapStep(Condition):
+    def __init__(self, rule: Partnering, scene: Scene) -> None:
+        plant, self.dt = scene.setting.plant, scene.setting.dt or 0.0
+        self.rule, self.scene, self.soft = rule, scene, rule.barrier.soft
+        momentum, self._loops = rule.has_momentum(scene), compiled_module("barriers._gap_loops")
+        self.curved = momentum or not plant.linear
+        self._partners = self._next_partners = rule.partners(scene, momentum, 0.0)
+        if scene.others is not None and scene.others.rates is not None:
+            self._next_partners = rule.partners(scene, momentum, self.dt)
+        self.g = rule.geometry(scene, momentum, self._partners)
+        self._motion = plant.motion(scene.s, scene.x.double() if plant.exact else scene.x, momentum)
+        own = by_agent(self._motion)
+        self._now = own, own if self._partners is None else self._partners.motions.detach().numpy()
+        self._weights, self._searched = by_agent(scene.weights), np.empty(0)
+        self._latest: tuple[Move, tuple[np.ndarray, np.ndarray]] | None = None
+        self._value: Tensor | None = None
+        self._turning = np.zeros(len(own), bool)
+        self._obstacle_bounds, self._room = self._bound_obstacles()
+
+    def value(self) -> Tensor:
+        if not len(self._searched):
+            self._cover(self._now[0])
+        swarms = np.flatnonzero(self._worst >= 0)
+        near, worst, like = self._near, self._worst[swarms], self.scene.x
+
+        def least(motion: Tensor, *partners: Tensor) -> Tensor:
+            gaps = self._gaps(near, worst, motion, *partners)[1]
+            capped = gaps.new_full((len(like),), self.g.cap)
+            return capped.index_copy(0, torch.from_numpy(swarms), gaps).to(like)
+
+        inputs = (self._motion, *(self._partners or ())[:2])
+        own = deferred(least, from_host(self._least, like), *inputs)
+        self._value = self.scene.setting.shards.min(own)
+        return self._value
+
+    def rows(self, move: Move) -> SparseRows:
+        after, gain = self._after(move), move.motion(self.g.momentum)[1]
+        gains = by_agent(gain if gain.ndim == 4 else gain[None, None])
+        arguments = self._now, after, gains, by_agent(move.control), tuple(self._near)
+        return SparseRows(*self._loops.rows(self.g, *arguments, self._turning, self.soft))
+
+    def loosen(self, agents: np.ndarray) -> np.ndarray:
+        moving = self.g.momentum and self._obstacle_bounds[:, 0].any()
+        agents = agents[~self._turning[agents]] if moving else agents[:0]
+        self._turning[agents] = True
+        return agents
+
+    def check(self, move: Move) -> Verdict:
+        after, slack = self._after(move), np.zeros(len(self._least))
+        found = self._loops.check(self.g, self._now, after, tuple(self._near), HUGE_MISS, slack)
+        shards, pairs = self.scene.setting.shards, self._near.pairs
+        if shards.active:
+            slack = shards.max(torch.as_tensor(slack, device=move.control.device)).numpy(force=True)
+        ends = pairs if self.g.mutual else pairs[:, :1]
+        return Verdict(slack, ends[found[0]], ends[found[1]])
+
+    def differentiable(self) -> bool:
+        inputs = (self._motion, *(self._next_partners or ())[:2])
+        return self.rule.barrier.alpha.constant_rate is None or any(t.requires_grad for t in inputs)
+
+    def graph(self, move: Move, chosen: np.ndarray | None) -> Graph:
+        assert chosen is not None
+        g, near, dim = self.g, self._near, len(self.g.axes)
+        which, corners = np.divmod(chosen, 1 + g.momentum * (1 + g.mutual))
+        pairs, gaps, normals = self._gaps(near, which, self._motion, *(self._partners or ())[:2])
+        levels = self._levels(gaps, pairs.pairs)
+        levels = torch.where(gaps < 0, (levels + g.parting).clamp_max(0), levels)
+
+        motion, gain = move.motion(g.momentum)
+        ends = pairs.ends(on_host(motion), self._next_partners and self._next_partners.motions)
+        turned = self._turning[pairs.pairs[:, 0]] & self._now[1][pairs.pairs[:, 1], dim:].any(1)
+        levels = torch.where(torch.from_numpy(turned & (corners == 0)), levels.clamp_max(0), levels)
+        later = self._later(pairs, move) if turned.any() else None
+
+        def next_heights(ends: Tensor) -> tuple[Tensor]:
+            heights = pairs.heights(ends, normals, corners)
+            if later is not None:
+                heights = torch.where(
+                    torch.from_numpy(turned & (corners > 0)), later.gaps(ends)[0], heights
+                )
+            return (heights - pairs.loss(ends, corners),)
+
+        (heights,), (on_ends,) = pullback(next_heights, (ends,))
+        agents = pairs.indices if g.mutual else pairs.indices[:, :1].expand(-1, 2)
+        if not g.mutual:
+            on_ends = on_ends * on_ends.new_tensor([[1], [0]])
+        if gain.ndim == 4:
+            slopes = (on_ends.unsqueeze(3) * on_host(gain)[agents]).sum(2)
+        else:
+            slopes = on_ends @ gain.to("cpu", torch.float64)
+        reached = (slopes * on_host(move.control)[agents]).sum((1, 2))
+        return Graph(slopes, reached + levels - heights)
+
+    def braking(self) -> Braking | None:
+        """Two agents must both keep their stopping points; against anything else, harder is safe."""
+        if not self.g.momentum:
+            return None
+        s, x, weights, _, setting = self.scene
+        squares = self._motion[..., len(self.g.axes) :].square().sum(-1, keepdim=True)
+        slowness = from_host(self.g.slowness, squares).view(*weights.shape, 1)
+        share = kept_share(squares, slowness, self.dt)
+        control = setting.plant.slowing(s, x.to(share.dtype), self.dt, share).to(x.dtype)
+        return Braking(-math.inf if self.g.mutual else self.g.slowness.max(), control)
+
+    def _after(self, move: Move) -> tuple[np.ndarray, np.ndarray]:
+        """The next instant, with all pairs listed that it concerns."""
+        if self._latest is None or self._latest[0] is not move:
+            own, theirs = by_agent(move.motion(self.g.momentum)[0]), self._next_partners
+            self._cover(own)
+            self._latest = move, (own, own if theirs is None else theirs.motions.detach().numpy())
+        return self._latest[1]
+
+    def _cover(self, after: np.ndarray) -> None:
+        g, own = self.g, self._now[0]
+        reach = self._loops.ranges(
+            g, own, after, self._weights, self._obstacle_bounds, self._searched
+        )
+        if not len(reach):
+            return
+        pairs = self.rule.near_pairs(g, own, reach, self._partners, self._room)
+        self._searched, self._least = reach, np.full(len(self.scene.x), g.cap)
+        gaps, normals, faces, self._worst = self._loops.measure(g, self._now, pairs, self._least)
+        if (rate := self.rule.barrier.alpha.constant_rate) is not None:
+            levels = np.minimum(gaps, g.cap) * math.exp(-rate * self.dt)
+        else:
+            if self._value is None:
+                self._value = self.scene.setting.shards.min(from_host(self._least, self.scene.x))
+            levels = self._levels(torch.from_numpy(gaps), pairs).detach().numpy()
+        self._near = _Near(pairs, gaps, normals, faces, levels)
+
+    def _bound_obstacles(self) -> tuple[np.ndarray, np.ndarray | float]:
+        """Each swarm's largest speed and width of an obstacle, and the room to leave for each."""
+        g, theirs, bounds = self.g, self._now[1], np.zeros((len(self.scene.x), 2))
+        # The room beyond the cap covers the width's share of the margin and of the aim.
+        room = g.cap * 1.001 + g.their_shift
+        if self._partners is None or self._next_partners is None:
+            return bounds, room
+        dim, after = len(g.axes), self._next_partners.motions.detach().numpy()
+        travel, size = (np.linalg.norm(part[:, :dim], axis=1) for part in (after - theirs, after))
+        if (weights := self._partners.weights) is not None:
+            for column, values in enumerate((np.linalg.norm(theirs[:, dim:], axis=1), g.widths)):
+                present = np.where(weights, values, 0).reshape(len(bounds), -1)
+                bounds[:, column] = present.max(1, initial=0)
+        return bounds, room + 1.001 * travel + 0.001 * g.widths + 3 * g.eps * size
+
+    def _gaps(
+        self, near: _Near, which: np.ndarray, motion: Tensor, *partners: Tensor
+    ) -> tuple[Pairs, Tensor, Tensor]:
+        theirs, widths = partners or (None, None)
+        pairs = Pairs(
+            self.g, near.pairs[which], near.normals[which], near.faces[which], theirs, widths
+        )
+        gaps, normals = pairs.gaps(pairs.ends(on_host(motion), theirs))
+        # Where paths cross, the gap is minus the width, however the agents move.
+        crossed = near.gaps[which] <= -self.g.widths[pairs.pairs[:, 1]]
+        if crossed.any() and not len(self.g.walls):
+            gaps = torch.where(torch.from_numpy(crossed), -pairs.widths, gaps)
+        return pairs, gaps, normals
+
+    def _later(self, pairs: Pairs, move: Move) -> Pairs:
+        """The same pairs, as measured at the next state."""
+        assert self._next_partners is not None
+        unused = np.zeros(len(self._least))
+        _, normals, faces, _ = self._loops.measure(self.g, self._after(move), pairs.pairs, unused)
+        return Pairs(self.g, pairs.pairs, normals, faces, *self._next_partners[:2])
+
+    def _levels(self, gaps: Tensor, pairs: np.ndarray) -> Tensor:
+        alpha, capped = self.rule.barrier.alpha, gaps.clamp_max(self.g.cap)
+        if alpha.constant_rate is not None:
+            return capped * math.exp(-alpha.constant_rate * self.dt)
+        # A function may let a wide gap fall further than a narrow one, and H's own level must hold.
+        assert self._value is not None
+        least, own = (
+            (values * alpha.decay(values, self.dt)).cpu()
+            for values in (self._value.double(), capped.to(self.scene.x.device))
+        )
+        floor = least[pairs[:, 0] // self.g.count]
+        # H is rounded to the call's precision, and must not lift its own gap's level by that.
+        return torch.where(own < floor - 4 * self.g.eps * floor.abs(), floor, own)

@@ -1,0 +1,140 @@
+"""An MMD barrier at work: its sums, their rounding, and what a disturbance can do to them."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._numerics import length
+from .._parts import overrides
+from .._shards import WHOLE
+from ..dynamics.double_integrator import DoubleIntegratorPlant
+from ..kernels.base import Kernel, sums_of
+from ..kernels.sums import Cloud, Discrepancy, SmoothSums, Sums
+from ._divergence import DivergenceRule
+from ._smooth import SUM_ROUNDING, Slopes, first_order
+from .condition import Condition, refuse_sharding
+from .scene import Scene, Setting
+
+
+class MMDRule(DivergenceRule):
+    barrier: Any
+    _has_seen_others = False
+
+    def warn_if_beyond(self, ceiling: float, where: str) -> None:
+        barrier = self.barrier
+        epsilon = float(barrier.epsilon.initial)
+        if epsilon >= ceiling and isinstance(sums_of(barrier.kernel), SmoothSums):
+            warnings.warn(
+                f"{self.name}: epsilon={epsilon:g} can never "
+                f"{'be met' if barrier.avoids else 'bind'}, since MMD²/2 stays below {ceiling:.4g} "
+                f"{where}. epsilon_for_distance turns a distance into an epsilon",
+                stacklevel=3,
+            )
+
+    def check_setting(self, setting: Setting) -> None:
+        super().check_setting(setting)
+        kernel = self.barrier.kernel
+        if overrides(kernel, Kernel, "squared_mmd"):
+            raise TypeError(
+                f"{type(kernel).__name__} overrides squared_mmd, which {self.name} does not call. "
+                "Override forward, or put your own discrepancy in a FunctionBarrier"
+            )
+        if setting.shards.active and not sums_of(kernel).shardable:
+            refuse_sharding(self.name, setting)
+
+    def condition(self, scene: Scene) -> Condition:
+        condition = super().condition(scene)
+        if not self._has_seen_others and float(self.barrier.epsilon.initial) < 1:
+            # MMD²/2 is largest for a swarm that is gathered in one far point, where only each
+            # side's own term is left.
+            self._has_seen_others = True
+            with torch.no_grad():
+                theirs = self.clouds(scene)[1]
+                nobody = theirs._replace(weights=torch.zeros_like(theirs.weights))
+                own_term = self._sums(scene).discrepancy(theirs, nobody, WHOLE, False).value
+            self.warn_if_beyond(0.5 + float(own_term.max()), "against this population")
+        return condition
+
+    def angles(self, scene: Scene) -> tuple[int, ...]:
+        # A user's kernel, or features drawn for fewer coordinates, cannot take the sines.
+        angles, sums = super().angles(scene), sums_of(self.barrier.kernel)
+        fits = (
+            isinstance(sums, SmoothSums)
+            and scene.x.shape[-1] + len(angles) <= sums.most_coordinates
+        )
+        return angles if fits else ()
+
+    def clouds(self, scene: Scene) -> tuple[Cloud, Cloud]:
+        """Such a kernel gets each angle within half a turn of the others' mean direction."""
+        own, theirs = super().clouds(scene)
+        if not (angles := list(super().angles(scene))) or self.angles(scene):
+            return own, theirs
+        given, weights = theirs.points.detach(), theirs.weights.unsqueeze(1)
+        mean = torch.atan2(weights @ given.sin(), weights @ given.cos())
+        turn = torch.zeros_like(mean)
+        turn[..., angles] = 2 * math.pi
+        own, theirs = (
+            Cloud(z - turn * ((z.detach() - mean) / (2 * math.pi)).round(), w)
+            for z, w in (own, theirs)
+        )
+        return own, theirs
+
+    def divergence(self, scene: Scene, slopes: bool) -> Discrepancy:
+        return self._sums(scene).discrepancy(*self.clouds(scene), scene.setting.shards, slopes)
+
+    def rounding(self, scene: Scene) -> Tensor | float:
+        return SUM_ROUNDING * self._sums(scene).size(*self.clouds(scene), scene.setting.shards)
+
+    def disturbed_loss(
+        self, scene: Scene, slopes: Slopes, lifted: bool, own: np.ndarray, theirs: np.ndarray
+    ) -> Tensor:
+        """The linear change, plus Taylor's bound on the rest.
+
+        MMD is the norm of the gap Δ between the two mean embeddings, and |Δ| ≤ 2. If all points
+        move by r bandwidths, the j-th derivative of Δ along the way is at most c_j·r^j.
+        """
+        sums, plant, angles = sums_of(self.barrier.kernel), scene.setting.plant, self.angles(scene)
+        if not isinstance(sums, SmoothSums):
+            raise ValueError(
+                f"{self.name} cannot keep its promise under a disturbance with the kernel "
+                f"{type(self.barrier.kernel).__name__}, whose smoothness is unknown; "
+                "use a built-in kernel"
+            )
+
+        def bandwidths(vectors: Tensor) -> Tensor:
+            return length(sums.scaled(vectors)).squeeze(-1)
+
+        width = self.clouds(scene)[0].points.shape[-1]
+        dim, errors = width - len(angles), [scene.x.new_tensor(bound) for bound in (own, theirs)]
+        first, second, third = sums.smoothness(width)
+        shift = sum(bandwidths(error[:dim]) for error in errors)
+        curvature = (first**2 + 2 * second) * shift**2
+        for error in errors if angles else ():
+            # On the unit circle, a turn by θ also bends the way, by θ².
+            curvature = curvature + 2 * first * bandwidths(error * error[list(angles)].max())
+        if lifted:
+            if not isinstance(plant, DoubleIntegratorPlant):
+                raise ValueError(
+                    f'{self.name}(on="position") keeps its promise under a disturbance '
+                    f"with DoubleIntegrator, got {plant.name}"
+                )
+            # dH/ds = <Δ, dΔ/ds>, differentiated twice by Leibniz's rule.
+            boost, own_speeds = bandwidths(errors[0][dim:]), bandwidths(scene.x[..., dim:])
+            speed = boost + scene.setting.shards.sum((scene.weights * own_speeds).sum(1))
+            if (rates := scene.population.rates) is not None:
+                speed = speed + (scene.others_weights * bandwidths(rates[..., :dim])).sum(1)
+            mixed = (3 * first * second + 2 * third) * shift**2 * speed
+            curvature = curvature + self.barrier.lookahead * (
+                mixed + (2 * first**2 + 4 * second) * shift * boost
+            )
+        return first_order(scene, slopes, *errors) + curvature / 2
+
+    def _sums(self, scene: Scene) -> Sums:
+        angles = self.angles(scene)
+        return sums_of(
+            self.barrier.kernel, (*range(scene.x.shape[-1]), *angles) if angles else None
+        )

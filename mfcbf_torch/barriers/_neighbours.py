@@ -1,0 +1,141 @@
+"""Finds the balls that overlap, on a grid that wraps round: far strays then cost no cells."""
+
+from typing import Any
+
+import numpy as np
+
+from .._compiled import Array, compiled, helper
+
+
+@compiled
+def overlaps(
+    share: int, shares: int, axes: Any, swarms: int, mutual: bool, most: int,
+    points: Array, radii: Array, partners: Array, partner_radii: Array,
+) -> tuple[Array, int]:  # fmt: skip
+    """The pairs (T, 2) of a point and a partner in one swarm whose balls overlap, and −1.
+
+    A negative radius marks an absent ball. If `mutual`, the partners are the points, and each pair
+    comes once. A swarm with more than `most` pairs ends the search, and is named in place of −1.
+    """
+    count, partner_count = len(points) // swarms, len(partners) // swarms
+    first, last = swarms * share // shares, swarms * (share + 1) // shares
+    pairs, found = np.empty((16 + count * (last - first), 2), np.int64), 0
+    for swarm in range(first, last):
+        theirs = swarm * partner_count, (swarm + 1) * partner_count
+        grid = _sort(axes, partners, partner_radii, *theirs)
+        own, before = (swarm * count, (swarm + 1) * count), found
+        while True:
+            room = min(len(pairs), before + most)
+            found = _search(axes, grid, points, radii, *own, mutual, pairs, before, room)
+            if found <= room:
+                break
+            if room == before + most:
+                return pairs[:0], swarm
+            grown = np.empty((4 * len(pairs), 2), np.int64)
+            for index in range(before):
+                grown[index, 0], grown[index, 1] = pairs[index, 0], pairs[index, 1]
+            pairs = grown
+    return pairs[:found], -1
+
+
+@compiled
+def _sort(axes: Any, points: Array, radii: Array, first: int, last: int) -> Any:
+    """The present balls in the order of their cells, with where each cell starts."""
+    dim, gridded = len(axes), min(len(axes), 3)
+    low, high = np.zeros(3), np.zeros(3)
+    count, total, largest = 0, 0.0, 0.0
+    for i in range(first, last):
+        if radii[i] >= 0:
+            for k in range(gridded):
+                low[k] = min(low[k], points[i, k]) if count else points[i, k]
+                high[k] = max(high[k], points[i, k]) if count else points[i, k]
+            count, total, largest = count + 1, total + radii[i], max(largest, radii[i])
+    # A cell as wide as a typical search: most searches then read two cells along each axis.
+    inverse = count / (4 * total) if total > 0 else 0.0
+    cells, sizes = np.ones(3), np.ones(3, np.int64)
+    for k in range(gridded):
+        cells[k] = np.floor(min((high[k] - low[k]) * inverse, 2.0**50)) + 1
+    while sizes[0] * sizes[1] * sizes[2] < 2 * count:
+        tightest = 0
+        for k in range(1, 3):
+            if cells[k] / sizes[k] > cells[tightest] / sizes[tightest]:
+                tightest = k
+        if sizes[tightest] >= cells[tightest]:
+            break
+        sizes[tightest] *= 2
+
+    starts = np.zeros(sizes[0] * sizes[1] * sizes[2] + 2, np.int32)
+    homes = np.empty(last - first, np.int32)
+    for i in range(first, last):
+        if radii[i] >= 0:
+            home = 0
+            for k in range(gridded - 1, -1, -1):
+                cell = _cell(points[i, k], low[k], inverse, cells[k])
+                home = home * sizes[k] + (cell & (sizes[k] - 1))
+            homes[i - first] = home
+            starts[home + 2] += 1
+    for cell in range(2, len(starts)):
+        starts[cell] += starts[cell - 1]
+    balls, names = np.empty((count, dim + 1)), np.empty(count, np.int64)
+    for i in range(first, last):
+        if radii[i] >= 0:
+            place = starts[homes[i - first] + 1]
+            starts[homes[i - first] + 1] += 1
+            names[place], balls[place, dim] = i, radii[i]
+            for k in range(dim):
+                balls[place, k] = points[i, k]
+    return balls, names, starts, low, cells, sizes, inverse, largest
+
+
+@helper
+def _search(
+    axes: Any, grid: Any, points: Array, radii: Array, first: int, last: int, mutual: bool,
+    pairs: Array, found: int, room: int,
+) -> int:  # fmt: skip
+    """Add one swarm's pairs, and return their end; beyond `room`, stop. The larger ball looks."""
+    balls, names, starts, low, cells, sizes, inverse, largest = grid
+    dim = len(axes)
+    for index in range(len(names) if mutual else last - first):
+        i = names[index] if mutual else first + index
+        centre, radius = (balls[index], balls[index, dim]) if mutual else (points[i], radii[i])
+        if radius < 0:
+            continue
+        span = radius + (radius if mutual else largest)
+        x, columns = _window(grid, centre, span, 0)
+        y, lines = _window(grid, centre, span, 1) if dim > 1 else (0, 1)
+        z, layers = _window(grid, centre, span, 2) if dim > 2 else (0, 1)
+        for layer in range(z, z + layers):
+            for line in range(y, y + lines):
+                base = ((layer & (sizes[2] - 1)) * sizes[1] + (line & (sizes[1] - 1))) * sizes[0]
+                start, stop = x, x + columns
+                while stop > start:
+                    for j in range(starts[base + start], starts[base + min(stop, sizes[0])]):
+                        square, theirs = 0.0, balls[j, dim]
+                        for k in range(dim):
+                            square += (centre[k] - balls[j, k]) ** 2
+                        looks = (
+                            (not mutual) | (theirs < radius) | ((theirs == radius) & (j > index))
+                        )
+                        if looks & (square <= (radius + theirs) ** 2):
+                            if found == room:
+                                return room + 1
+                            pairs[found, 0] = min(i, names[j]) if mutual else i
+                            pairs[found, 1] = max(i, names[j]) if mutual else names[j]
+                            found += 1
+                    start, stop = 0, stop - sizes[0]
+    return found
+
+
+@helper
+def _window(grid: Any, centre: Array, span: float, k: int) -> tuple[int, int]:
+    """The first cell along axis k within `span` of `centre`, and how many there are."""
+    _, _, _, low, cells, sizes, inverse, _ = grid
+    first = _cell(centre[k] - span, low[k], inverse, cells[k])
+    last = _cell(centre[k] + span, low[k], inverse, cells[k])
+    return first & (sizes[k] - 1), min(last - first + 1, sizes[k])
+
+
+@helper
+def _cell(coordinate: float, low: float, inverse: float, cells: float) -> int:
+    place = (coordinate - low) * inverse
+    return int(min(place, cells - 1)) if place > 0 else 0

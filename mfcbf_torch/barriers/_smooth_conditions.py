@@ -1,0 +1,169 @@
+"""The conditions of a smooth barrier, which are dense rows: at the next state, or at this one."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._numerics import length, stack, to_host
+from .._rows import DenseRows, Graph
+from .._shards import WHOLE
+from ._smooth import SUM_ROUNDING, Slopes, SmoothFunction, first_order, idle_rate
+from .condition import HUGE_MISS, Braking, Condition, Verdict
+from .scene import Move, Scene
+
+
+def smooth_condition(function: SmoothFunction, scene: Scene, lifted: bool) -> Condition:
+    return (_Rate if scene.setting.dt is None else _Step)(function, scene, lifted)
+
+
+class _Step(Condition):
+    """H at the next state is at least its decayed value now. If it is lifted, so is ψ."""
+
+    curved = True
+
+    def __init__(self, function: SmoothFunction, scene: Scene, lifted: bool) -> None:
+        self.function, self.scene, self.lifted = function, scene, lifted
+        self.soft, self.dt = function.barrier.soft, scene.setting.dt or 0.0
+        if lifted:
+            slopes = function.slopes(scene)
+            self._value = torch.minimum(slopes.value, function.ahead(scene, slopes))
+        else:
+            self._value = function.value(scene)
+        self._level = self._value * function.barrier.alpha.decay(self._value, self.dt)
+        self._next_others = scene.others and scene.others.moved(self.dt)
+        self._latest: tuple[Move, tuple[Slopes, ...], np.ndarray, np.ndarray] | None = None
+
+    def value(self) -> Tensor:
+        return self._value
+
+    def rows(self, move: Move) -> DenseRows:
+        parts, deficits, margins = self._evaluate(move)
+        slopes, setting = self._slopes(move, parts), self.scene.setting
+        reached, size = setting.shards.dot(slopes, move.control)
+        tolerances = margins + setting.accuracy * (size + np.abs(deficits))
+        misses = np.fmin(deficits + margins + tolerances, HUGE_MISS)
+        bounds = torch.as_tensor(reached + misses, device=slopes.device)
+        return DenseRows(slopes, bounds, tolerances, misses, np.full(len(parts), self.soft))
+
+    def check(self, move: Move) -> Verdict:
+        _, deficits, margins = self._evaluate(move)
+        return Verdict(np.fmin(deficits + margins, HUGE_MISS).max(1, initial=0))
+
+    def differentiable(self) -> bool:
+        others = self._next_others
+        return self._level.requires_grad or (others is not None and others.states.requires_grad)
+
+    def graph(self, move: Move, chosen: np.ndarray | None) -> Graph:
+        _, parts, deficits = self._deficits(move)
+        slopes = self._slopes(move, parts)
+        reached = self.scene.setting.shards.sum((slopes * move.control.unsqueeze(1)).sum((2, 3)))
+        return Graph(slopes, reached + deficits)
+
+    def braking(self) -> Braking | None:
+        """Stop in a straight line, as hard as the limits allow."""
+        s, x, _, _, (plant, limits, *_) = self.scene
+        if not self.lifted or not plant.position_dim:
+            return None
+        speeds = length(plant.motion(s, x, momentum=True)[..., plant.position_dim :])
+        loss = x.new_tensor(np.clip(limits.authority(plant.braking_axes) * self.dt, 0, 1e18))
+        share = 1 - torch.minimum(loss.unsqueeze(-1), speeds) / speeds
+        return Braking(math.inf, plant.slowing(s, x, self.dt, share))
+
+    def _deficits(self, move: Move) -> tuple[Scene, tuple[Slopes, ...], Tensor]:
+        """The next scene, the slopes there, and how far H and ψ are below the level, (B, k)."""
+        function, scene = self.function, self.scene
+        after = Scene(
+            scene.s + self.dt, move.after, scene.weights, self._next_others, scene.setting
+        )
+        parts = function.lifted_slopes(after) if self.lifted else (function.slopes(after),)
+        worst = [slopes.value for slopes in parts]
+        if (bounds := after.disturbances) is not None:
+            errors = [bound * self.dt for bound in bounds]
+            worst = [
+                p.value - function.disturbed_loss(after, p, self.lifted, *errors) for p in parts
+            ]
+        return after, parts, self._level.unsqueeze(1) - stack(worst)
+
+    def _evaluate(self, move: Move) -> tuple[tuple[Slopes, ...], np.ndarray, np.ndarray]:
+        if self._latest is None or self._latest[0] is not move:
+            after, parts, deficits = self._deficits(move)
+            self._latest = move, parts, to_host(deficits), self._margin(move, after, parts)[:, None]
+        return self._latest[1:]
+
+    def _slopes(self, move: Move, parts: tuple[Slopes, ...]) -> Tensor:
+        s, x, _, _, setting = self.scene
+        pull = setting.plant.step_slope
+        return stack([pull(s, x, move.control, self.dt, part.on_swarm) for part in parts])
+
+    def _margin(self, move: Move, after: Scene, parts: tuple[Slopes, ...]) -> np.ndarray:
+        """What rounding can do to the check, (B,).
+
+        An input z that is off by eps·|z| moves H by eps·|∂H/∂z|·|z|. That happens three times: in
+        the step that is checked, in the step that the user takes, and where H shifts and scales
+        its inputs. The level takes three roundings too, and each part has H's own error.
+        """
+        eps, time_eps = (torch.finfo(d).eps for d in (after.x.dtype, self.function.time_dtype))
+        moved, own = np.abs(to_host(self._value)), self.function.rounding(after)
+        for slopes in parts:
+            moved = moved + after.setting.shards.dot(slopes.on_swarm, move.extent)[1]
+            if after.others is not None and slopes.on_others is not None:
+                extent = self.scene.population.states.abs().maximum(after.others.states.abs())
+                moved += WHOLE.dot(slopes.on_others, extent)[1]
+            if slopes.on_time is not None:
+                moved += np.abs(to_host(slopes.on_time * after.s)) * (time_eps / eps)
+        return (3 * moved + len(parts) * (to_host(own) if isinstance(own, Tensor) else own)) * eps
+
+
+class _Rate(Condition):
+    """The paper's dH/ds ≥ −α(H), under the worst disturbance. If H is lifted, it is put on ψ."""
+
+    curved = False
+
+    def __init__(self, function: SmoothFunction, scene: Scene, lifted: bool) -> None:
+        barrier, plant = function.barrier, scene.setting.plant
+        self.scene, self.soft = scene, barrier.soft
+        if lifted:
+            plain, slopes = function.lifted_slopes(scene)
+            self._value = torch.minimum(plain.value, slopes.value)
+        else:
+            slopes = function.slopes(scene)
+            self._value = slopes.value
+        drift, allowed = plant.drift(scene.s, scene.x), barrier.alpha.forward(slopes.value)
+        rise = idle_rate(scene, slopes, drift) + allowed
+        if (bounds := scene.disturbances) is not None:
+            rise = rise - first_order(scene, slopes, *map(scene.x.new_tensor, bounds))
+        row = plant.rate_slope(scene.s, scene.x, slopes.on_swarm)
+        self._graph = Graph(row.unsqueeze(1), -rise.unsqueeze(1))
+        self._needed = to_host(self._graph.bounds).astype(float)
+        # The size of the terms that were summed into the rise, which sets its rounding.
+        size = scene.setting.shards.dot(slopes.on_swarm, drift)[1] + np.abs(to_host(allowed))
+        size += barrier.alpha.initial_rate * barrier.scale
+        self._size = size[:, None] + np.abs(self._needed)
+
+    def value(self) -> Tensor:
+        return self._value
+
+    def rows(self, move: Move) -> DenseRows:
+        deficits, margins, size = self._evaluate(move)
+        tolerances = margins + self.scene.setting.accuracy * (size + np.abs(self._needed))
+        slopes, aim = self._graph.slopes.detach(), margins + tolerances
+        bounds = torch.as_tensor(self._needed + aim, device=slopes.device)
+        misses = np.fmin(deficits + aim, HUGE_MISS)
+        return DenseRows(slopes, bounds, tolerances, misses, np.array([self.soft]))
+
+    def check(self, move: Move) -> Verdict:
+        deficits, margins, _ = self._evaluate(move)
+        return Verdict(np.fmin(deficits + margins, HUGE_MISS).max(1, initial=0))
+
+    def differentiable(self) -> bool:
+        return any(part.requires_grad for part in self._graph)
+
+    def graph(self, move: Move, chosen: np.ndarray | None) -> Graph:
+        return self._graph
+
+    def _evaluate(self, move: Move) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        reached, size = self.scene.setting.shards.dot(self._graph.slopes, move.control)
+        margins = SUM_ROUNDING * torch.finfo(move.control.dtype).eps * (self._size + size)
+        return self._needed - reached, margins, size

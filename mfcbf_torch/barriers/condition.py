@@ -1,0 +1,112 @@
+"""What a barrier offers the layer: a rule, which for each call gives a condition on the control."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .._rows import DenseRows, Graph, SparseRows
+from .scene import Move, Scene, Setting
+
+# Stands for a miss that is not a number, so that it can never pass.
+HUGE_MISS = 1e30
+
+
+class Verdict(NamedTuple):
+    """What the check of a control found.
+
+    Attributes:
+        slack: (B,), by how much the condition is missed, margins included; 0 where it holds.
+        missed: (F, 2), the agents of each gap that is missed. None if all agents are concerned.
+        broken: the same for the gaps that were negative on entry.
+    """
+
+    slack: np.ndarray
+    missed: np.ndarray | None = None
+    broken: np.ndarray | None = None
+
+
+class Braking(NamedTuple):
+    """A control (B, n, m) to fall back on. Among the barriers' offers, the lowest order wins."""
+
+    order: float
+    control: Tensor
+
+
+class Condition(ABC):
+    """What one barrier asks of the control in one call.
+
+    Attributes:
+        curved: whether its rows depend on the control at which they are made.
+    """
+
+    soft: bool
+    curved: bool
+
+    @abstractmethod
+    def value(self) -> Tensor:
+        """H now, (B,), differentiable."""
+
+    @abstractmethod
+    def rows(self, move: Move) -> DenseRows | SparseRows:
+        """The condition, linearised at the move's control. Autograd does not follow it."""
+
+    @abstractmethod
+    def check(self, move: Move) -> Verdict:
+        """Whether the move keeps the promise. Nothing else decides what is safe."""
+
+    @abstractmethod
+    def differentiable(self) -> bool:
+        """Whether the condition may depend on something that requires grad."""
+
+    @abstractmethod
+    def graph(self, move: Move, chosen: np.ndarray | None) -> Graph:
+        """The latest `rows` again, for autograd; of sparse ones, those at the indices `chosen`.
+
+        Only the bounds' derivatives count: their values may lack margins.
+        """
+
+    def loosen(self, agents: np.ndarray) -> np.ndarray:
+        """The rows of these agents conflict. Returns those for whom it has weaker ones to offer."""
+        return agents[:0]
+
+    def braking(self) -> Braking | None:
+        return None
+
+
+class Rule(ABC):
+    """A barrier at work in one layer. It may remember what it has found out about the dynamics."""
+
+    # Whether the layer shows it a population, and whether one must be given.
+    takes_others = True
+    needs_others = False
+
+    @abstractmethod
+    def check_setting(self, setting: Setting) -> None:
+        """Refuse a layer that this barrier cannot work in."""
+
+    @abstractmethod
+    def condition(self, scene: Scene) -> Condition:
+        """This call's condition. It refuses inputs that the barrier cannot work on."""
+
+
+def refuse_sharding(name: str, setting: Setting) -> None:
+    if setting.shards.active:
+        raise ValueError(
+            f"{name} couples all agents and cannot be sharded. With sharded=True, "
+            "use Clearance, Geofence, or an MMD barrier on RandomFeatures"
+        )
+
+
+def require_position(name: str, setting: Setting, others: Tensor | None = None) -> int:
+    """How many coordinates the position has, which the `others`' states must start with."""
+    dim = setting.plant.position_dim
+    if dim is None:
+        raise ValueError(f"{name} acts on positions, so ControlAffine needs position_dim, got None")
+    if others is not None and others.shape[-1] < dim:
+        raise ValueError(
+            f"others.states must start with {dim} coordinates of position for {name}, "
+            f"got {others.shape[-1]}"
+        )
+    return dim

@@ -1,0 +1,101 @@
+"""What the layer shows a barrier. Swarms lie along one leading axis, B."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .._regions import Region
+from .._shards import Shards
+from .._time import Time, as_time
+from ..dynamics import Plant
+from ..population import Population
+
+
+class Setting(NamedTuple):
+    """The layer's part of a call.
+
+    Attributes:
+        disturbance: the bound on each coordinate of the swarm's rate, () or (d,), or None.
+        accuracy: how far the solver may miss a row, as a share of the size of its terms.
+    """
+
+    plant: Plant
+    limits: Region
+    dt: float | None
+    disturbance: np.ndarray | None
+    shards: Shards
+    accuracy: float
+
+
+class Scene(NamedTuple):
+    """One instant, as one barrier sees it.
+
+    Attributes:
+        s: a number, or a float64 tensor () or (B,).
+        x: (B, n, d).
+        weights: (B, n), summing to 1.
+        others: with leading axis B, and weights that sum to 1, or to 0 if nobody is there.
+    """
+
+    s: Time
+    x: Tensor
+    weights: Tensor
+    others: Population | None
+    setting: Setting
+
+    @property
+    def times(self) -> Tensor:
+        """s for each swarm, (B,)."""
+        return as_time(self.s, self.x).expand(len(self.x))
+
+    @property
+    def population(self) -> Population:
+        """The others, for a barrier that needs them; the layer has checked that they are there."""
+        assert self.others is not None
+        return self.others
+
+    @property
+    def others_weights(self) -> Tensor:
+        assert self.population.weights is not None
+        return self.population.weights
+
+    @property
+    def disturbances(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Bounds on the swarm's and the others' rates, (d,) and (d†,), or None if both are 0."""
+        own, others = self.setting.disturbance, self.others
+        if own is None and (others is None or isinstance(others.disturbance, float)):
+            return None
+        own = np.broadcast_to(0.0 if own is None else own, self.x.shape[-1]).copy()
+        if others is None:
+            return own, np.zeros_like(own)
+        return own, np.broadcast_to(np.asarray(others.disturbance), others.states.shape[-1]).copy()
+
+
+class Move:
+    """A candidate control (B, n, m), with where it leads. All barriers share that work."""
+
+    def __init__(self, scene: Scene, control: Tensor) -> None:
+        self.scene, self.control = scene, control
+        self._motions: dict[bool, tuple[Tensor, Tensor]] = {}
+
+    @cached_property
+    def after(self) -> Tensor:
+        """The next state, (B, n, d)."""
+        s, x, _, _, setting = self.scene
+        return setting.plant.step(s, x, self.control, setting.dt or 0)
+
+    @cached_property
+    def extent(self) -> Tensor:
+        """The size of each coordinate over the step, which sets the next state's rounding."""
+        return self.scene.x.detach().abs().maximum(self.after.detach().abs())
+
+    def motion(self, momentum: bool) -> tuple[Tensor, Tensor]:
+        """`Plant.next_motion`, in float64 where the step allows it."""
+        if momentum not in self._motions:
+            s, x, _, _, setting = self.scene
+            plant, u = setting.plant, self.control
+            x, u = (x.double(), u.double()) if plant.exact else (x, u)
+            self._motions[momentum] = plant.next_motion(s, x, u, setting.dt or 0, momentum)
+        return self._motions[momentum]

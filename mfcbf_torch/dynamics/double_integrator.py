@@ -1,0 +1,77 @@
+"""Agents whose control is their acceleration."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import positive_integer
+from .._parts import overrides
+from .._time import Time
+from .base import Dynamics
+from .plant import Plant
+
+
+class DoubleIntegrator(Dynamics):
+    """The state is (position, velocity), and the control the acceleration. Its step is exact."""
+
+    _fixed = ("dim", "position_dim")
+
+    def __init__(self, dim: int) -> None:
+        self.dim = positive_integer("dim", dim)
+        super().__init__(2 * dim, dim, dim)
+
+    def drift(self, s: Time, x: Tensor) -> Tensor:
+        return torch.constant_pad_nd(x, (-self.dim, self.dim))
+
+    def actuation(self, s: Time, x: Tensor) -> Tensor:
+        identity = torch.eye(2 * self.dim, dtype=x.dtype, device=x.device)
+        return identity[:, self.dim :].expand(*x.shape, self.dim)
+
+    def _step(self, s: Time, x: Tensor, u: Tensor, dt: float) -> Tensor:
+        if overrides(self, DoubleIntegrator, "drift", "actuation"):
+            return super()._step(s, x, u, dt)
+        mean_velocity = x.narrow(-1, self.dim, self.dim).add(u, alpha=dt / 2)
+        return x.add(torch.cat([mean_velocity, u], -1), alpha=dt)
+
+    def extra_repr(self) -> str:
+        return f"dim={self.dim}"
+
+
+class DoubleIntegratorPlant(Plant):
+    momentum = True
+
+    @property
+    def linear(self) -> bool:
+        return self.exact
+
+    def rate_slope(self, s: Time, x: Tensor, gradient: Tensor) -> Tensor:
+        return gradient[..., self.position_dim :]
+
+    def step_slope(self, s: Time, x: Tensor, u: Tensor, dt: float, gradient: Tensor) -> Tensor:
+        if not self.exact:
+            return super().step_slope(s, x, u, dt, gradient)
+        on_position, on_velocity = gradient.chunk(2, -1)
+        return on_velocity.add(on_position, alpha=dt / 2) * dt
+
+    def motion(self, s: Time, x: Tensor, momentum: bool) -> Tensor:
+        return x if momentum else x[..., : self.position_dim]
+
+    def next_motion(
+        self, s: Time, x: Tensor, u: Tensor, dt: float, momentum: bool
+    ) -> tuple[Tensor, Tensor]:
+        if not self.exact:
+            return super().next_motion(s, x, u, dt, momentum)
+        identity = np.eye(u.shape[-1])
+        gain = torch.from_numpy(np.concatenate([dt * dt / 2 * identity, dt * identity]))
+        return self.step(s, x, u, dt), gain.to(x)
+
+    def velocity_rounding(self, s: Time, x: Tensor) -> None:
+        return None
+
+    def velocity_error(self, error: np.ndarray) -> tuple[float, float]:
+        return float(np.linalg.norm(error[self.position_dim :])), 0.0
+
+    def slowing(self, s: Time, x: Tensor, dt: float, share: Tensor) -> Tensor:
+        if not self.exact:
+            return super().slowing(s, x, dt, share)
+        return (share - 1) / dt * x[..., self.position_dim :]

@@ -1,0 +1,99 @@
+"""Dynamics as the barriers use them: with derivatives, velocities and a way to brake."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._numerics import jacobian, pullback
+from .._time import Time, as_time
+from .base import Dynamics
+
+
+class Plant:
+    """Finds everything by differentiating the dynamics. Subclasses know closed forms.
+
+    An agent's *motion* is its position, followed by its velocity if it has `momentum`: if the
+    control reaches the position only through the velocity.
+
+    Attributes:
+        exact: whether `step` is a built-in one, which has no parameters and runs in any precision.
+        angles: the coordinates of the state that repeat after a full turn.
+        momentum: as above, or None if it has to be found out.
+        braking_axes: the controls whose limits say how hard an agent can brake.
+    """
+
+    momentum: bool | None = None
+    braking_axes = slice(None)
+
+    def __init__(self, dynamics: Dynamics, exact: bool, angles: tuple[int, ...]) -> None:
+        self.dynamics, self.exact, self.angles = dynamics, exact, angles
+        self.name, self.position_dim = type(dynamics).__name__, dynamics.position_dim
+
+    @property
+    def linear(self) -> bool:
+        """Whether the next motion is linear in the control, with the same gain everywhere."""
+        return False
+
+    def step(self, s: Time, x: Tensor, u: Tensor, dt: float) -> Tensor:
+        after = self.dynamics.step(s, x, u, dt)
+        if not isinstance(after, Tensor) or after.shape != x.shape:
+            got = tuple(after.shape) if isinstance(after, Tensor) else type(after).__name__
+            raise ValueError(
+                f"{self.name}.step must return a tensor shaped like x, {tuple(x.shape)}, got {got}"
+            )
+        return after if after.dtype == x.dtype else after.to(x.dtype)
+
+    def drift(self, s: Time, x: Tensor) -> Tensor:
+        return self.dynamics.drift(s, x).to(x.dtype)
+
+    def rate_slope(self, s: Time, x: Tensor, gradient: Tensor) -> Tensor:
+        """Bᵀ·gradient: how the control changes the rate of a function with this gradient."""
+        return (self.dynamics.actuation(s, x).to(x.dtype) * gradient.unsqueeze(-1)).sum(-2)
+
+    def step_slope(self, s: Time, x: Tensor, u: Tensor, dt: float, gradient: Tensor) -> Tensor:
+        """A gradient at the next state, pulled back to the control."""
+        return pullback(lambda held: (self.step(s, x, held, dt),), (u,), (gradient,))[1][0]
+
+    def motion(self, s: Time, x: Tensor, momentum: bool) -> Tensor:
+        """(B, n, p) or (B, n, 2p)."""
+        position = x[..., : self.position_dim]
+        if not momentum:
+            return position
+        return torch.cat([position, self.drift(s, x)[..., : self.position_dim]], -1)
+
+    def next_motion(
+        self, s: Time, x: Tensor, u: Tensor, dt: float, momentum: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The motion after a step, and its gain: the derivative in u, (B, n, ·, m) or (·, m)."""
+        return jacobian(lambda held: self.motion(s + dt, self.step(s, x, held, dt), momentum), u)
+
+    def motion_slopes(self, s: Time, x: Tensor, momentum: bool) -> tuple[Tensor, Tensor]:
+        """The motion's derivatives in the state, (B, n, ·, d), and in time, (B, n, ·)."""
+        motion, on_state = jacobian(lambda state: self.motion(s, state, momentum), x)
+
+        def pulled(cotangent: Tensor) -> tuple[Tensor, ...]:
+            times = (as_time(s, x),)
+            return pullback(lambda t: (self.motion(t, x, momentum),), times, (cotangent,))[1]
+
+        # A pullback is linear in its cotangent, so pulling it back again gives the derivative.
+        return on_state, pullback(pulled, (torch.zeros_like(motion),))[1][0]
+
+    def velocity_rounding(self, s: Time, x: Tensor) -> Tensor | None:
+        """(B, n), Σ |∂v/∂x|·|x|: what rounding the state does to a velocity that is derived."""
+        on_state = jacobian(lambda state: self.drift(s, state)[..., : self.position_dim], x)[1]
+        return (on_state * x.unsqueeze(-2)).abs().sum((-2, -1))
+
+    def velocity_error(self, error: np.ndarray) -> tuple[float, float]:
+        """(a, b): if the state is off by `error` (d,), the velocity is off by at most a + b·|v|."""
+        raise ValueError(
+            f"{self.name} under acceleration control cannot take a disturbance on the "
+            "swarm: its effect on the braking distance is unknown"
+        )
+
+    def slowing(self, s: Time, x: Tensor, dt: float, share: Tensor) -> Tensor:
+        """The least control that leaves `share` (B, n, 1) of the velocity."""
+        idle = torch.zeros_like(self.rate_slope(s, x, x))
+        coasted, gain = self.next_motion(s, x, idle, dt, momentum=True)
+        dim = self.position_dim
+        missing = share * self.motion(s, x, momentum=True)[..., dim:] - coasted[..., dim:]
+        return (torch.linalg.pinv(gain[..., dim:, :]) @ missing.unsqueeze(-1)).squeeze(-1)

@@ -1,0 +1,76 @@
+"""Agents that drive along their heading."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._parts import overrides
+from .._time import Time
+from .base import Dynamics
+from .plant import Plant
+
+
+class Unicycle(Dynamics):
+    """The state is (x, y, heading, speed), and the control (turn rate, acceleration).
+
+    The speed may be negative. The step is the classical Runge-Kutta step. Barriers that compare
+    states take the heading as a point on the unit circle, so a full turn changes nothing.
+    """
+
+    _fixed = ("position_dim",)
+
+    def __init__(self) -> None:
+        super().__init__(4, 2, 2)
+
+    def drift(self, s: Time, x: Tensor) -> Tensor:
+        return nn.functional.pad(_velocity(x[..., 2:]), (0, 2))
+
+    def actuation(self, s: Time, x: Tensor) -> Tensor:
+        return torch.eye(4, dtype=x.dtype, device=x.device)[:, 2:].expand(*x.shape, 2)
+
+    def _step(self, s: Time, x: Tensor, u: Tensor, dt: float) -> Tensor:
+        if overrides(self, Unicycle, "drift", "actuation"):
+            return super()._step(s, x, u, dt)
+        # Heading and speed are linear in time, so Runge-Kutta reduces to Simpson's rule.
+        first, middle, last = _velocity(_samples(x, u, dt))
+        return x.add(torch.cat([(first + 4 * middle + last) / 6, u], -1), alpha=dt)
+
+
+class UnicyclePlant(Plant):
+    HEADING = (2,)
+    momentum = True
+    braking_axes = slice(1, 2)
+
+    def next_motion(
+        self, s: Time, x: Tensor, u: Tensor, dt: float, momentum: bool
+    ) -> tuple[Tensor, Tensor]:
+        if not self.exact:
+            return super().next_motion(s, x, u, dt, momentum)
+        # The velocity at time t changes by t·(speed·left, forward) with the two controls.
+        heading, speed = _samples(x, u, dt)[1:].unbind(-1)
+        cos, sin = heading.cos(), heading.sin()
+        middle, last = torch.stack([-speed * sin, cos, speed * cos, sin], -1).unflatten(-1, (2, 2))
+        gain = torch.cat([(2 * middle + last) * (dt / 6), last], -2) * dt
+        return self.motion(s + dt, self.step(s, x, u, dt), momentum), gain
+
+    def velocity_rounding(self, s: Time, x: Tensor) -> Tensor:
+        return (x[..., 2] * x[..., 3]).abs()
+
+    def velocity_error(self, error: np.ndarray) -> tuple[float, float]:
+        return float(error[3]), float(error[2])
+
+    def slowing(self, s: Time, x: Tensor, dt: float, share: Tensor) -> Tensor:
+        if not self.exact:
+            return super().slowing(s, x, dt, share)
+        return nn.functional.pad((share - 1) / dt * x[..., 3:], (1, 0))
+
+
+def _samples(x: Tensor, u: Tensor, dt: float) -> Tensor:
+    """Heading and speed at the start, the middle and the end of a step, (3, ..., 2)."""
+    start = x[..., 2:]
+    return torch.stack([start, start.add(u, alpha=dt / 2), start.add(u, alpha=dt)])
+
+
+def _velocity(heading_and_speed: Tensor) -> Tensor:
+    heading, speed = heading_and_speed.chunk(2, -1)
+    return speed * torch.cat([heading.cos(), heading.sin()], -1)

@@ -1,0 +1,105 @@
+"""What a barrier needs of a kernel, and how any kernel gives it: from `forward`, in tiles."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._numerics import pullback
+from .._shards import Shards
+from ._tiled import Tiled
+
+
+class Cloud(NamedTuple):
+    """Weighted points: (B, n, d) and (B, n)."""
+
+    points: Tensor
+    weights: Tensor
+
+
+class Discrepancy(NamedTuple):
+    """MMD²/2 (B,), and its gradients in the swarm's and in the others' points if asked for."""
+
+    value: Tensor
+    on_swarm: Tensor | None = None
+    on_others: Tensor | None = None
+
+
+class Sums(ABC):
+    """A way to sum one kernel over two clouds.
+
+    Attributes:
+        shardable: whether the swarm may be spread over processes.
+    """
+
+    shardable = False
+
+    @abstractmethod
+    def discrepancy(self, swarm: Cloud, others: Cloud, shards: Shards, slopes: bool) -> Discrepancy:
+        """Over all points z = (x, y), with the charges c = (w, −w†): ½ Σ_ij c_i c_j K(z_i, z_j)."""
+
+    @abstractmethod
+    def size(self, swarm: Cloud, others: Cloud, shards: Shards) -> Tensor | float:
+        """The size of the terms of `discrepancy`, which sets its rounding."""
+
+
+class SmoothSums(Sums):
+    """Sums of a built-in kernel, which is at most 1, and whose length scale is known."""
+
+    most_coordinates: float = math.inf
+
+    @abstractmethod
+    def scaled(self, vectors: Tensor) -> Tensor:
+        """Vectors in units of the kernel's length scale."""
+
+    @abstractmethod
+    def smoothness(self, dim: int) -> tuple[float, float, float]:
+        """Bounds on the first three derivatives of the feature map, for `scaled` points."""
+
+
+class GramSums(Sums):
+    """Calls the kernel itself, on a few rows of its Gram matrix at a time."""
+
+    def __init__(self, kernel: nn.Module) -> None:
+        self.kernel = kernel
+
+    def discrepancy(self, swarm: Cloud, others: Cloud, shards: Shards, slopes: bool) -> Discrepancy:
+        kernel = self.kernel
+        points = torch.cat([swarm.points, others.points], 1)
+        charges = torch.cat([swarm.weights, -others.weights], 1)
+        state = {**dict(kernel.named_parameters()), **dict(kernel.named_buffers())}
+
+        def tile(rows: slice, z: Tensor, c: Tensor, *values: Tensor) -> tuple[Tensor, Tensor]:
+            def potential(own: Tensor) -> tuple[Tensor]:
+                current = dict(zip(state, values, strict=True))
+                gram = torch.func.functional_call(kernel, current, (own, z))
+                if gram.shape != (*own.shape[:2], z.shape[1]):
+                    raise ValueError(
+                        f"{type(kernel).__name__}.forward must return (..., n, m) = "
+                        f"{(*own.shape[:2], z.shape[1])}, got {tuple(gram.shape)}"
+                    )
+                return (((gram * c[:, None]).sum(2) * c[:, rows]).sum(1),)
+
+            (total,), (field,) = pullback(potential, (z[:, rows],))
+            return total / 2, field
+
+        shared = (False,) * (2 + len(state))
+        sums = Tiled(tile, shared, (False, True), points.shape[1], points.numel())
+        return split(*sums(points, charges, *state.values()), swarm, slopes)
+
+    def size(self, swarm: Cloud, others: Cloud, shards: Shards) -> Tensor | float:
+        total: Tensor | float = 0.0
+        for points, weights in (swarm, others):
+            single = points.flatten(0, 1).unsqueeze(1)
+            total = total + (self.kernel(single, single).view_as(weights) * weights).sum(1)
+        return total
+
+
+def split(value: Tensor, field: Tensor, swarm: Cloud, slopes: bool) -> Discrepancy:
+    """From the gradient (B, n + m, d) in all points."""
+    if not slopes:
+        return Discrepancy(value)
+    count = swarm.points.shape[1]
+    return Discrepancy(value, *field.split_with_sizes((count, field.shape[1] - count), 1))

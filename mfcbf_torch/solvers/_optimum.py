@@ -1,0 +1,160 @@
+"""The derivatives of the dual solver's solution: one linear solve on the active rows."""
+
+import copy
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._implicit import rooted
+from .._numerics import stack
+from .._regions import SimpleRegion
+from .._shards import Shards
+from ._dual_torch import solve_free
+from ._local import LimitsAlone, Local, WithRows
+from ._newton import RIDGE
+from .base import Forces, Problem, Solution, mobility
+
+# Each order costs only those who ask for a higher derivative.
+_ORDER = 3
+
+
+class Optimum:
+    """A solution whose active rows stay met as the problem changes.
+
+    The `parts` of a problem are (q, dense slopes, dense bounds, sparse slopes, sparse bounds), in
+    float64 on one device, with only the active sparse rows. Multipliers lie along one axis, the
+    sparse ones first. Each rank holds all dense multipliers, and its share of their bounds.
+    """
+
+    def __init__(
+        self, problem: Problem, solution: Solution, limits: SimpleRegion, shards: Shards,
+        parts: tuple[Tensor, ...],
+    ) -> None:  # fmt: skip
+        nominal, slopes, _, sparse_slopes, _ = (part.detach() for part in parts)
+        self.shards, self.limits = shards, LimitsAlone(limits, problem.nominal)
+        self.mobility = mobility(problem.weights).unsqueeze(2)
+        dense = solution.dense or Forces(*np.zeros((2, len(nominal), 0)))
+        sparse = solution.sparse or Forces(*np.zeros((2, 0)))
+        active = np.flatnonzero(sparse.multipliers)
+        sparse = Forces(sparse.multipliers[active], sparse.gives[active])
+        self.multipliers, gives = (
+            nominal.new_tensor(np.r_[ours, theirs.ravel()])
+            for ours, theirs in zip(sparse, dense, strict=True)
+        )
+        self.count, self.gives = len(active), torch.where(self.multipliers > 0, gives, 0)
+        ends = np.zeros((0, 2), int) if problem.sparse is None else problem.sparse.ends[active]
+        self.ends = torch.as_tensor(ends, device=nominal.device)
+
+        pushed = self._pushed(nominal, slopes, sparse_slopes, self.multipliers)
+        self.control, self.slopes = self.limits.project(pushed), slopes
+        self.local: Local = self.limits
+        if problem.sparse is not None:
+            rows = problem.sparse.take(active)._replace(
+                slopes=sparse_slopes.cpu().contiguous().numpy()
+            )
+            self.local = local = WithRows(limits, problem, rows, np.zeros(0, bool), sparse)
+            local.rest_at(pushed)
+        if slopes.shape[1]:
+            self._prepare_dense()
+
+    def gradients(self, parts: tuple[Tensor, ...], cotangent: Tensor) -> tuple[Tensor, ...]:
+        """The parts' gradients. If q/w moves by ū/w, let u move by d and λ by ν. Then
+
+        q̄ = w·d,    b̄ = −ν,    ā = λ·d + ν·u + 2·give·νλ·a/w,
+
+        the last term because a row that gives is normalised.
+        """
+        _, slopes, _, sparse_slopes, _ = parts
+        # An absent agent has no rows, so any weight serves for it.
+        moves = torch.where(self.mobility > 0, self.mobility, 1)
+        move, changes = self._respond(cotangent * moves, torch.zeros_like(self.multipliers))
+        pulls, stretch = self.multipliers, 2 * self.gives * changes * self.multipliers
+        sparse, dense = zip(*map(self._split, (pulls, changes, stretch)), strict=True)
+
+        def on_rows(factors: tuple[Tensor, ...], *terms: Tensor) -> Tensor:
+            pairs = zip(factors, terms, strict=True)
+            return sum(factor[..., None, None] * term for factor, term in pairs)  # type: ignore[return-value]
+
+        present = (move * (self.mobility > 0)).unsqueeze(1)
+        return (
+            move / moves,
+            on_rows(dense, present, self.control.unsqueeze(1), slopes * self.mobility.unsqueeze(1)),
+            dense[1] / -self.shards.count,
+            on_rows(
+                sparse,
+                *map(self._at_ends, (move, self.control)),
+                sparse_slopes * self._at_ends(self.mobility),
+            ),
+            -sparse[1],
+        )
+
+    def differentiable(self, parts: tuple[Tensor, ...]) -> Tensor:
+        """The control as a function of the parts, for higher derivatives."""
+        nominal, slopes, bounds, sparse_slopes, sparse_bounds = parts
+
+        def control(multipliers: Tensor) -> Tensor:
+            return limits.project(self._pushed(nominal, slopes, sparse_slopes, multipliers))
+
+        def residual(multipliers: Tensor) -> Tensor:
+            own, shared = self._split(self.gives * multipliers)
+            u = control(multipliers)
+            stretched = u.unsqueeze(1) + shared[..., None, None] * slopes * self.mobility.unsqueeze(
+                1
+            )
+            at_ends = self._at_ends(u) + own[:, None, None] * sparse_slopes * self._at_ends(
+                self.mobility
+            )
+            dense = bounds / self.shards.count - (slopes * stretched).sum((2, 3))
+            return torch.cat(
+                [sparse_bounds - (sparse_slopes * at_ends).sum((1, 2)), dense.flatten()]
+            )
+
+        def inverse(misses: Tensor) -> Tensor:
+            return self._respond(torch.zeros_like(self.control), misses)[1]
+
+        limits = copy.copy(self.limits)
+        return control(rooted(self.multipliers, residual, inverse, inverse, _ORDER))
+
+    def _prepare_dense(self) -> None:
+        """The dense rows' matrix, normalised, once the local part has responded to each."""
+        pushes = self.slopes * self.mobility.unsqueeze(1)
+        responses = [self.local.respond(push) for push in pushes.unbind(1)]
+        self._moves = stack([move for move, _ in responses])
+        self._changes = torch.stack([change for _, change in responses], 1).to(pushes.device)
+        pulls, gives = self._split(self.multipliers)[1], self._split(self.gives)[1]
+        self._active = pulls > 0
+        squares = self.shards.sum((self.slopes * pushes).sum((2, 3)))
+        self._scales = torch.where(self._active, squares.rsqrt(), 0)
+        matrix = self.shards.sum(self.slopes.flatten(2) @ self._moves.flatten(2).mT)
+        matrix = matrix * self._scales.unsqueeze(1) * self._scales.unsqueeze(2)
+        self._matrix = matrix + torch.diag_embed(gives + RIDGE)
+
+    def _respond(self, push: Tensor, misses: Tensor) -> tuple[Tensor, Tensor]:
+        own, shared = self._split(misses)
+        move, changes = self.local.respond(push, own.cpu())
+        changes = changes.to(push.device)
+        if not self.slopes.shape[1]:
+            return move, changes
+        left = self.shards.sum(shared - (self.slopes * move.unsqueeze(1)).sum((2, 3)))
+        dense = solve_free(self._matrix, left * self._scales, self._active) * self._scales
+        changes = changes + (self._changes * dense[self.ends[:, 0] // move.shape[1]]).sum(1)
+        move = move + (dense[..., None, None] * self._moves).sum(1)
+        return move, torch.cat([changes, dense.flatten()])
+
+    def _pushed(
+        self, nominal: Tensor, slopes: Tensor, sparse: Tensor, multipliers: Tensor
+    ) -> Tensor:
+        own, shared = self._split(multipliers)
+        force = (shared[..., None, None] * slopes).sum(1).flatten(0, 1)
+        force = force.index_add(0, self.ends.flatten(), (own[:, None, None] * sparse).flatten(0, 1))
+        return nominal + force.view_as(nominal) * self.mobility
+
+    def _split(self, per_row: Tensor) -> tuple[Tensor, Tensor]:
+        shared = per_row[self.count :]
+        return per_row[: self.count], shared.view(
+            len(self.mobility), len(shared) // len(self.mobility)
+        )
+
+    def _at_ends(self, per_agent: Tensor) -> Tensor:
+        return per_agent.flatten(0, 1)[self.ends]

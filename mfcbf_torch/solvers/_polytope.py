@@ -1,0 +1,50 @@
+"""A polytope's faces as rows for the dual solver."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._numerics import to_host
+from .._regions import UNBOUNDED, PolytopeRegion
+from .._rows import NEVER, DenseRows, Graph, SparseRows
+from .._shards import WHOLE
+from .base import Problem
+from .dual import DualSolver
+
+
+def project_onto_polytope(polytope: PolytopeRegion, controls: Tensor) -> Tensor:
+    """Each agent that is outside is a swarm of one, with the faces as its rows."""
+    flat, solver = controls.reshape(-1, 1, controls.shape[-1]), DualSolver(UNBOUNDED, WHOLE)
+    # A projection keeps about 14 digits of its input, so a huge one takes several to get inside.
+    for _ in range(1 + int(np.log10(torch.finfo(controls.dtype).max)) // 12):
+        outside = np.flatnonzero(~polytope.holds(to_host(flat)).all((1, 2)))
+        if not len(outside):
+            break
+        agents = torch.as_tensor(outside, device=flat.device)
+        nominal = flat[agents].double()
+        slopes = nominal.new_tensor(-polytope.normals).unsqueeze(1).expand(len(outside), -1, -1, -1)
+        bounds = nominal.new_tensor(-polytope.inner_offsets).expand(len(outside), -1)
+        unused = np.zeros(bounds.shape)
+        rows = DenseRows(slopes, bounds, unused, unused, unused[0] > 0)
+        problem = Problem(nominal, nominal.new_ones(len(outside), 1), rows)
+        with torch.no_grad():
+            solution = solver.project(problem)
+        inside = solver.attach(problem, solution, Graph(slopes, bounds), None)
+        flat = flat.index_copy(0, agents, inside.to(flat.dtype))
+    return flat.view_as(controls)
+
+
+def with_faces(rows: SparseRows, polytope: PolytopeRegion) -> SparseRows:
+    """The rows, followed by the faces for each of their agents."""
+    agents, faces = np.unique(rows.ends), len(polytope.offsets)
+    slopes = np.stack([-polytope.normals, 0 * polytope.normals], 1)
+    count, inset = len(agents) * faces, 1e-6 * (np.abs(polytope.offsets).max() or 1.0)
+    more = (
+        np.repeat(agents, 2 * faces).reshape(count, 2),
+        np.tile(slopes, (len(agents), 1, 1)),
+        np.tile(-polytope.inner_offsets, len(agents)),
+        np.full(count, inset),
+        np.full(count, NEVER, np.int8),
+        np.full(count, -1),
+    )
+    return SparseRows(*map(np.concatenate, zip(rows, more, strict=True)))
