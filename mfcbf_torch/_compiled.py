@@ -74,6 +74,19 @@ def _registers(_context: Any, length: Any, like: Any) -> Any:
 registers: Any = _registers
 
 
+@intrinsic
+def _block(_context: Any, axes: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
+        element = context.get_data_type(numba.float64)
+        return cgutils.alloca_once(builder, element, size=len(axes) ** 2)
+
+    return numba.types.CPointer(numba.float64)(axes), generate
+
+
+# block(axes) is the same for a square float64 matrix, with a row for each entry of the tuple.
+block: Any = _block
+
+
 def as_array(tensor: torch.Tensor, dtype: Any = None) -> np.ndarray:
     """The tensor's numbers in the one layout that the loops are compiled for."""
     array = tensor.detach().numpy() if tensor.requires_grad else tensor.numpy()

@@ -5,33 +5,111 @@ For linear rows T does not depend on u, and the solver's own derivative is all t
 ones, du = (I − ∂T/∂u)⁻¹·∂T/∂θ·dθ, which brings in their curvature.
 """
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ._implicit import rooted
-from ._numerics import choose
+from ._modes import refuse_batched
+from ._numerics import by_agent, from_host
 from ._rows import DenseRows, Graph
 from ._search import ROUNDS, Search
+from .barriers.condition import Adjoint
 from .barriers.scene import Move
-from .solvers.base import Problem
+from .solvers.base import Pullback
 
 
 def attach(search: Search, nominal: Tensor, clipped: Tensor) -> Tensor:
-    found = search.move.control
     if search.solution is None:
         return clipped
     if not _is_tracked(search, nominal):
-        return found
+        return search.move.control
+    pull = search.solver.adjoint(search.problem(), search.solution)
+    adjoints = [condition.adjoint() for condition in search.conditions] if pull else [None]
+    if all(adjoints) and not search.shards.active:
+        return _Direct.apply(search, pull, adjoints, nominal, search.scene.x)
+    return _through_graphs(search, nominal)
+
+
+def _through_graphs(search: Search, nominal: Tensor) -> Tensor:
     if not search.curved:
-        return _projected(search, nominal, found)
+        return _projected(search, nominal, search.move.control)
 
     def residual(control: Tensor) -> Tensor:
         return _projected(search, nominal, _held(search, control)) - control
 
-    return rooted(found, residual, *_inverses(search), search.solver.order)
+    return rooted(search.move.control, residual, *_inverses(search), search.solver.order)
+
+
+class _Direct(torch.autograd.Function):
+    """The same first derivatives without any graph, where solver and barriers know their own."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, search: Search, pull: Pullback, adjoints: list[Adjoint], *inputs: Tensor
+    ) -> Tensor:
+        ctx.parts = search, pull, adjoints
+        ctx.save_for_backward(*inputs)
+        return search.move.control.clone()
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_batched(cotangent)
+        (search, pull, adjoints), (nominal, x) = ctx.parts, ctx.saved_tensors
+        if torch.is_grad_enabled():
+            # The copies keep the link from x to q out of this derivative.
+            inputs, twin = (
+                [part.clone().requires_grad_() for part in (nominal, x)],
+                copy.copy(search),
+            )
+            twin.scene = search.scene._replace(x=inputs[1])
+            twin.conditions = [adjoint.at(twin.scene) for adjoint in adjoints]
+            control = _through_graphs(twin, inputs[0])
+            return (
+                None,
+                None,
+                None,
+                *torch.autograd.grad(
+                    control, inputs, cotangent, create_graph=True, allow_unused=True
+                ),
+            )
+
+        shares = list(zip(adjoints, _shares(search), strict=True))
+
+        def product(vector: Tensor) -> Tensor:
+            directions = pull(by_agent(vector))[1]
+            bent = sum(adjoint.on_control(rows, directions[own]) for adjoint, (rows, own) in shares)
+            return vector - torch.from_numpy(bent * ~search.rough[:, None]).view(vector.shape)
+
+        seed = cotangent.to("cpu", torch.float64)
+        on_nominal, directions, changes = pull(
+            by_agent(_solve(search, product, seed) if search.curved else seed)
+        )
+        on_state = None
+        if ctx.needs_input_grad[4]:
+            total = sum(
+                adjoint.on_state(rows, directions[own], changes[own])
+                for adjoint, (rows, own) in shares
+            )
+            on_state = from_host(total.reshape(x.shape), x)
+        return None, None, None, from_host(on_nominal.reshape(nominal.shape), nominal), on_state
+
+
+def _shares(search: Search) -> Iterator[tuple[np.ndarray | None, slice]]:
+    """For each condition, which of its sparse rows the solver needs, and where among all those."""
+    assert search.solution is not None
+    needed, first = search.solver.needed(search.solution), 0
+    for part in search.rows.parts:
+        if isinstance(part, DenseRows) or needed is None:
+            yield None, slice(0)
+        else:
+            own = slice(*np.searchsorted(needed, (first, first + len(part.ends))))
+            yield needed[own] - first, own
+            first += len(part.ends)
 
 
 def _is_tracked(search: Search, nominal: Tensor) -> bool:
@@ -45,7 +123,9 @@ def _is_tracked(search: Search, nominal: Tensor) -> bool:
     ):
         return True
     return (
-        search.curved and not scene.setting.plant.exact and Move(scene, nominal).after.requires_grad
+        search.curved
+        and not scene.setting.plant.exact
+        and Move(scene, search.move.array).after.requires_grad
     )
 
 
@@ -62,21 +142,11 @@ def _held(search: Search, control: Tensor) -> Tensor:
 def _projected(search: Search, nominal: Tensor, control: Tensor) -> Tensor:
     """T(u, θ), for a `control` with the value that was found."""
     assert search.solution is not None
-    rows, move, solution = search.rows, Move(search.scene, control), search.solution
-    needed, first = search.solver.needed(solution), 0
-    dense: list[Graph] = []
-    sparse: list[Graph] = []
-    for condition, part in zip(search.conditions, rows.parts, strict=True):
-        if isinstance(part, DenseRows):
-            dense.append(condition.graph(move, None))
-        else:
-            assert needed is not None
-            own = needed[(first <= needed) & (needed < first + len(part.ends))] - first
-            sparse.append(condition.graph(move, own))
-            first += len(part.ends)
-    problem = Problem(nominal, search.scene.weights, rows.dense, rows.sparse)
-    solution = solution._replace(control=search.move.control)
-    return search.solver.attach(problem, solution, _joined(dense, 1), _joined(sparse, 0))
+    move, graphs = Move(search.scene, search.move.array, control), ([], [])
+    for condition, (rows, _) in zip(search.conditions, _shares(search), strict=True):
+        graphs[rows is not None].append(condition.graph(move, rows))
+    dense, sparse = _joined(graphs[0], 1), _joined(graphs[1], 0)
+    return search.solver.attach(search.problem(), search.solution, nominal, dense, sparse)
 
 
 def _joined(graphs: list[Graph], axis: int) -> Graph | None:
@@ -121,9 +191,7 @@ def _solve(search: Search, product: Callable[[Tensor], Tensor], target: Tensor) 
     size = search.shards.max(target.abs().amax((1, 2), keepdim=True))
     size = torch.where(size > 0, size, 1)
     residual, solution, earlier = target / size, torch.zeros_like(target), []
-    enough = max(torch.finfo(target.dtype).eps, search.solver.accuracy**2 * 100) * dot(
-        residual, residual
-    )
+    enough = search.precision * dot(residual, residual)
     for _ in range(ROUNDS):
         direction, image = residual, product(residual)
         for old_direction, old_image in earlier:

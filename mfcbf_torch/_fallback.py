@@ -4,10 +4,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._numerics import compiled_module
+from ._numerics import by_agent, compiled_module
 from .barriers.condition import Condition, Verdict
 from .barriers.scene import Move, Scene
 from .solvers.base import Solver
+
+
+@torch.no_grad()
+def checked(scene: Scene, conditions: list[Condition], control: Tensor) -> list[Verdict]:
+    move = Move(scene, by_agent(control))
+    return [condition.check(move) for condition in conditions]
 
 
 def braking_control(
@@ -38,13 +44,11 @@ def brake_locally(
     def mixed() -> tuple[Tensor, list[Verdict]]:
         mask = torch.as_tensor(brakes, device=device).view(*scene.weights.shape, 1)
         chosen = torch.where(mask, braking, control)
-        with torch.no_grad():
-            move = Move(scene, chosen.detach())
-            return chosen, [condition.check(move) for condition in conditions]
+        return chosen, checked(scene, conditions, chosen)
 
     while True:
         pairs = zip(conditions, latest, strict=True)
-        missed = [v.missed[:, [0, -1]] for c, v in pairs if not c.soft and v.missed is not None]
+        missed = [v.missed for c, v in pairs if not c.soft and v.missed is not None]
         links.append(np.concatenate([np.zeros((0, 2), np.int64), *missed]))
         if not shards.any(not brakes[links[-1]].all(), device):
             break

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ._derivative import attach
-from ._fallback import brake_locally, braking_control
-from ._numerics import choose, stack, to_host
+from ._fallback import brake_locally, braking_control, checked
+from ._numerics import by_agent, choose, compiled_module, stack, to_host
 from ._search import Search
 from .barriers.condition import Condition, Verdict
-from .barriers.scene import Move, Scene
+from .barriers.scene import Scene
 from .result import Status
 from .solvers.base import Solver
 
@@ -33,65 +33,68 @@ def apply_filter(
 ) -> Outcome:
     clipped = solver.clip(nominal)
     with torch.no_grad():
-        search = Search(scene, conditions, nominal.detach(), clipped.detach(), solver)
-        verdicts = [condition.check(search.move) for condition in conditions]
+        search = Search(scene, conditions, nominal, clipped, solver)
+    verdicts = search.verdicts
     values = stack([condition.value() for condition in conditions])
     control, multipliers = attach(search, nominal, clipped), search.multipliers()
 
-    hard = np.array([not condition.soft for condition in conditions])
-    if scene.setting.dt is not None and _slack(verdicts, hard).any():
+    hard = [index for index, condition in enumerate(conditions) if not condition.soft]
+    if scene.setting.dt is not None and any(
+        np.count_nonzero(verdicts[index].slack) for index in hard
+    ):
         braking = braking_control(scene, conditions, solver, clipped)
         control, verdicts = brake_locally(scene, conditions, control, braking, verdicts)
         stuck = _slack(verdicts, hard) > 0
         if stuck.any() and (solver.couples or any(v.missed is None for v in verdicts)):
             # A smooth barrier can be flat where q leads, and then says nothing about the way back.
             with torch.no_grad():
-                again = Search(scene, conditions, braking.detach(), braking.detach(), solver, stuck)
-                second = [condition.check(again.move) for condition in conditions]
-            better = stuck & (_slack(second, hard) < _slack(verdicts, hard))
+                again = Search(scene, conditions, braking, braking, solver, stuck)
+            better = stuck & (_slack(again.verdicts, hard) < _slack(verdicts, hard))
             if better.any():
                 control = choose(better, attach(again, braking, braking), control)
                 multipliers = np.where(better[:, None], again.multipliers(), multipliers)
-                with torch.no_grad():
-                    move = Move(scene, control.detach())
-                    verdicts = [condition.check(move) for condition in conditions]
-    return _judge(scene, solver, hard, verdicts, control, clipped, values, multipliers)
+                verdicts = checked(scene, conditions, control)
+    returned = search.move.array if verdicts is search.verdicts else by_agent(control)
+    status, safe, also_missed = _judge(
+        scene, solver, hard, verdicts, returned, search.start, values
+    )
+    slack = np.array([verdict.slack for verdict in verdicts]).T
+    return Outcome(control, status, values, multipliers, slack, safe, also_missed)
 
 
-def _slack(verdicts: list[Verdict], hard: np.ndarray) -> np.ndarray:
-    return hard @ np.array([verdict.slack for verdict in verdicts])
+def _slack(verdicts: list[Verdict], hard: list[int]) -> np.ndarray:
+    return np.sum([verdicts[index].slack for index in hard], 0)
 
 
 def _judge(
-    scene: Scene, solver: Solver, hard: np.ndarray, verdicts: list[Verdict], control: Tensor,
-    clipped: Tensor, values: Tensor, multipliers: np.ndarray,
-) -> Outcome:  # fmt: skip
-    """The status, from checks of the very control that is returned."""
-    shards, device, returned = scene.setting.shards, control.device, to_host(control)
-    slack = np.array([verdict.slack for verdict in verdicts]).T
-    infeasible, recovering = slack @ hard > 0, (to_host(values) < 0) @ hard
-    safe, also_missed = np.ones(scene.weights.shape, bool), []
-    for index in np.flatnonzero(hard):
-        _, missed, broken = verdicts[index]
-        if missed is not None:
-            safe.flat[missed], safe.flat[broken] = False, False
-        elif (whole := (slack[:, index] > 0) | (to_host(values)[:, index] < 0)).any():
-            safe[whole] = to_host(scene.weights)[whole] == 0
+    scene: Scene, solver: Solver, hard: list[int], verdicts: list[Verdict], control: np.ndarray,
+    clipped: np.ndarray, values: Tensor,
+) -> tuple[np.ndarray, np.ndarray, list[str]]:  # fmt: skip
+    """The status and who is safe, from checks of the very control that is returned."""
+    shards, device, shape = scene.setting.shards, scene.x.device, scene.weights.shape
+    changed = compiled_module("_search_loops").differs(control, clipped, shape[0])
+    status, also_missed = shards.any(changed, device).astype(np.int64), []
+    safe = solver.limits.holds(control.reshape(*shape, -1), scene.x.dtype)
+
+    def condemn(swarms: np.ndarray, worst: Status, everyone: bool) -> None:
+        status[swarms] = np.maximum(status[swarms], worst.value)
+        if everyone:
+            safe[swarms] &= to_host(scene.weights)[swarms] == 0
+
+    if shards.any(np.count_nonzero(safe) < safe.size, device):
+        condemn(shards.any(~safe.all(1), device), Status.INFEASIBLE, everyone=False)
+        also_missed.append("the limits")
     if (
         solver.couples
-        and (whole := solver.breaks_constraints(control, clipped, scene.weights)).any()
+        and (broken := solver.breaks_constraints(control, clipped, scene.weights)).any()
     ):
-        safe[whole], infeasible = to_host(scene.weights)[whole] == 0, infeasible | whole
+        condemn(broken, Status.INFEASIBLE, everyone=True)
         also_missed.append("constraints")
-    inside = solver.limits.holds(returned)
-    if shards.any(np.count_nonzero(inside) < inside.size, device):
-        safe, infeasible = (
-            safe & inside.all(2),
-            infeasible | shards.any(~inside.all((1, 2)), device),
-        )
-        also_missed.append("the limits")
-
-    changed = shards.any((returned != to_host(clipped)).any((1, 2)), device)
-    status = np.where(recovering, Status.RECOVERING.value, changed)
-    status[infeasible] = Status.INFEASIBLE.value
-    return Outcome(control, status, values, multipliers, slack, safe, also_missed)
+    for index in hard:
+        (slack, missed, broken), negative = verdicts[index], to_host(values)[:, index] < 0
+        if np.count_nonzero(negative) or np.count_nonzero(slack):
+            condemn(negative, Status.RECOVERING, everyone=missed is None)
+            condemn(slack > 0, Status.INFEASIBLE, everyone=missed is None)
+            if missed is not None:
+                safe.flat[missed], safe.flat[broken] = False, False
+    return status, safe, also_missed

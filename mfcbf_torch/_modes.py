@@ -40,6 +40,12 @@ def refuse_transforms(name: str) -> None:
     refuse_recording(name)
 
 
+def is_transformed() -> bool:
+    """Whether what is computed outside torch would be lost."""
+    recorded = torch.compiler.is_compiling() or torch.jit.is_tracing() or forward_ad._current_level >= 0
+    return recorded or torch._C._are_functorch_transforms_active()
+
+
 def refuse_batched(*cotangents: Tensor) -> None:
     functorch = torch._C._functorch
     if any(

@@ -39,7 +39,14 @@ def choose(mask: np.ndarray, chosen: Tensor, otherwise: Tensor) -> Tensor:
 def by_agent(tensor: Tensor) -> np.ndarray:
     """(B, n, ...) as the float64 array (B·n, ...) that the compiled loops take."""
     array = np.ascontiguousarray(to_host(tensor), np.float64)
-    return array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])
+    shape = array.shape
+    return array.reshape(shape[0] * shape[1], *shape[2:])
+
+
+@functools.lru_cache(maxsize=8)
+def filled(value: float, *shape: int) -> np.ndarray:
+    """A constant array that calls share, and so must not change."""
+    return np.full(shape, value, float)
 
 
 def from_host(array: np.ndarray, like: Tensor) -> Tensor:

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from ._checks import per_coordinate, summary
+from ._modes import is_transformed
+from ._numerics import compiled_module, deferred, length, runs_fused, to_host
 
 
 class Region(ABC):
@@ -22,8 +24,8 @@ class Region(ABC):
         """The longest control along `axes` that is allowed in every direction: () or (n,)."""
 
     @abstractmethod
-    def holds(self, controls: np.ndarray) -> np.ndarray:
-        """Booleans (B, n, ·) that are all true for each control (B, n, m) that is inside."""
+    def holds(self, controls: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+        """(B, n), which controls (B, n, m), of the precision `dtype`, are inside."""
 
 
 class SimpleRegion(Region):
@@ -57,9 +59,8 @@ class BoxRegion(SimpleRegion):
         room = np.atleast_1d(room)
         return np.asarray((room[..., axes] if room.shape[-1] > 1 else room).min(-1))
 
-    def holds(self, controls: np.ndarray) -> np.ndarray:
-        low, high = self._bounds[torch.float32 if controls.itemsize == 4 else torch.float64]
-        return (low <= controls) & (controls <= high)
+    def holds(self, controls: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+        return compiled_module("_region_loops").inside(controls, *self._bounds[dtype], math.inf)
 
     def project(self, controls: Tensor) -> Tensor:
         bounds = self._bounds[controls.dtype]
@@ -90,17 +91,25 @@ class BallRegion(SimpleRegion):
     def authority(self, axes: slice) -> np.ndarray:
         return np.asarray(self.radius)
 
-    def holds(self, controls: np.ndarray) -> np.ndarray:
-        squares = np.square(controls, dtype=np.float64) @ np.ones((controls.shape[-1], 1))
-        return squares <= self.radius**2
+    def holds(self, controls: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+        return compiled_module("_region_loops").inside(
+            controls, *self.arrays(dtype)[:2], self.radius
+        )
 
     def project(self, controls: Tensor) -> Tensor:
-        # In float32, the square of a huge control would overflow.
-        precise, eps = controls.double(), torch.finfo(controls.dtype).eps
-        squares = (precise * precise) @ precise.new_ones(precise.shape[-1], 1)
-        outside = squares > (self.radius * (1 - 2 * eps)) ** 2
-        shrink = squares.clamp_min(self.radius**2 / 2).rsqrt() * (self.radius * (1 - 6 * eps))
-        return (precise * torch.where(outside, shrink, 1.0)).to(controls.dtype)
+        eps = torch.finfo(controls.dtype).eps
+        rim, inner = self.radius * (1 - 2 * eps), self.radius * (1 - 6 * eps)
+
+        def in_torch(given: Tensor) -> Tensor:
+            # In float32, the square of a huge control would overflow.
+            sizes = length(given.double())
+            return (given / (torch.threshold(sizes, rim, inner) / inner)).to(given.dtype)
+
+        if not runs_fused(controls) or is_transformed():
+            return in_torch(controls)
+        array = np.ascontiguousarray(to_host(controls))
+        shortened = compiled_module("_region_loops").shortened(array.reshape(-1, array.shape[-1]), rim, inner)
+        return deferred(in_torch, torch.from_numpy(shortened.reshape(array.shape)), controls)
 
     def arrays(self, dtype: torch.dtype) -> tuple[np.ndarray, np.ndarray, float]:
         return *UNBOUNDED.arrays(dtype)[:2], self.radius * (1 - 6 * torch.finfo(dtype).eps)
@@ -157,8 +166,8 @@ class PolytopeRegion(Region):
         reach = np.linalg.norm(self.normals[:, axes], axis=1)
         return np.asarray(np.min(self.offsets[reach > 0] / reach[reach > 0], initial=math.inf))
 
-    def holds(self, controls: np.ndarray) -> np.ndarray:
-        return controls @ self.normals.T <= self._outer_offsets
+    def holds(self, controls: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+        return (controls @ self.normals.T <= self._outer_offsets).all(-1)
 
 
 def _round_inwards(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

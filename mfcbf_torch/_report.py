@@ -35,7 +35,7 @@ class Reporter:
                 f"barriers[{index}], {type(list(barriers)[index]).__name__}, must have a finite "
                 f"value, got {values[swarm, index]}{frame.where(swarm)}"
             )
-        if on_infeasible != "ignore" and (outcome.status == Status.INFEASIBLE).any():
+        if on_infeasible != "ignore" and Status.INFEASIBLE.value in outcome.status.tolist():
             pairs = zip(barriers, outcome.slack.any(0), strict=True)
             names = [
                 type(barrier).__name__ for barrier, missed in pairs if missed and not barrier.soft

@@ -18,14 +18,13 @@ class DenseRows(NamedTuple):
 
     Attributes:
         slopes: (B, k, n, m).
-        bounds: (B, k), in float64.
-        tolerances: (B, k).
+        bounds, tolerances: (B, k).
         misses: (B, k), bound − slope·u at the control that the rows were made for.
         soft: (k,), the rows that give way first.
     """
 
     slopes: Tensor
-    bounds: Tensor
+    bounds: np.ndarray
     tolerances: np.ndarray
     misses: np.ndarray
     soft: np.ndarray
@@ -38,7 +37,7 @@ class SparseRows(NamedTuple):
         ends: (R, 2), agents among all B·n. A row over one names it twice, with a second slope of 0.
         slopes: (R, 2, m).
         bounds, tolerances, ranks: (R,).
-        keys: (R,), which stay with a row when others are added.
+        keys: (R,), which tell a row again when others have joined it.
     """
 
     ends: np.ndarray

@@ -1,31 +1,73 @@
-"""The search's bookkeeping over agents and sparse rows, as compiled loops."""
+"""The search's bookkeeping over agents and sparse rows, as compiled loops.
+
+`rows` is (ends, slopes, bounds, tolerances), and may be empty.
+"""
+
+from typing import Any
 
 import numpy as np
 
 from ._compiled import Array, compiled, helper
 
+# A stiffness below 1 lengthens the step, which is safe only as far as the secant can be trusted.
+_LEAST_STIFFNESS = 0.5
+# A row that has given way may be missed by this much more than the projection said.
+EXCUSE = 1.001
+
 
 @compiled
-def misses(ends: Array, slopes: Array, bounds: Array, control: Array) -> Array:
-    """bound − slope·u for each row."""
-    result = np.empty(len(ends))
+def missed(rows: Any, excused: Array, control: Array, agents: Array) -> None:
+    """Mark the `agents` of rows that the control misses by more than is `excused`, if anything is."""
+    ends, _, _, tolerances = rows
     for r in range(len(ends)):
-        miss = bounds[r]
-        for end in range(2):
-            for k in range(control.shape[1]):
-                miss -= slopes[r, end, k] * control[ends[r, end], k]
-        result[r] = miss
-    return result
+        if _miss(rows, control, r) > tolerances[r] / 2 + (excused[r] if len(excused) else 0.0):
+            agents[ends[r, 0]] = agents[ends[r, 1]] = True
 
 
 @compiled
-def add_forces(ends: Array, slopes: Array, multipliers: Array, forces: Array) -> None:
-    """Add Σ λ a to each agent's force."""
+def accept(
+    rows: Any, multipliers: Array, coupled: Array, restless: Array, before: Array, proposal: Array,
+    single: bool,
+) -> Any:  # fmt: skip
+    """Take the proposal for the groups of restless agents, rounded if the call is in `single`.
+
+    Returns the control, each agent's group, whether it moves, and each row's miss in the proposal.
+    """
+    groups, count = link(rows[0], multipliers, len(before)), len(before) // len(coupled)
+    moving, control = np.zeros(len(before), np.bool_), np.empty_like(before)
+    for swarm in range(len(coupled)):
+        for i in range(swarm * count, (swarm + 1) * count):
+            groups[i] = swarm * count if coupled[swarm] else groups[i]
+            moving[groups[i]] |= restless[i]
+    for i in range(len(before)):
+        moving[i] = moving[groups[i]]
+        for k in range(before.shape[1]):
+            value = proposal[i, k] if moving[i] else before[i, k]
+            control[i, k] = np.float32(value) if single else value
+    excused = np.empty(len(multipliers))
+    for r in range(len(multipliers)):
+        excused[r] = EXCUSE * max(_miss(rows, proposal, r), 0.0)
+    return control, groups, moving, excused
+
+
+@compiled
+def differs(control: Array, other: Array, swarms: int) -> Array:
+    """(B,), the swarms in which the two controls are not the same."""
+    found, left, right = np.zeros(swarms, np.bool_), control.ravel(), other.ravel()
+    for swarm in range(swarms):
+        for index in range(swarm * len(left) // swarms, (swarm + 1) * len(left) // swarms):
+            if left[index] != right[index]:
+                found[swarm] = True
+                break
+    return found
+
+
+@compiled
+def totals(ends: Array, multipliers: Array, count: int, factor: float, out: Array) -> None:
+    """Add `factor` times each swarm's multipliers to `out`."""
     for r in range(len(ends)):
         if multipliers[r] > 0:
-            for end in range(2):
-                for k in range(forces.shape[1]):
-                    forces[ends[r, end], k] += multipliers[r] * slopes[r, end, k]
+            out[ends[r, 0] // count] += factor * multipliers[r]
 
 
 @compiled
@@ -41,30 +83,85 @@ def link(ends: Array, multipliers: Array, count: int) -> Array:
     return groups
 
 
+@compiled
+def places(earlier: Array, keys: Array) -> Array:
+    """Where each `earlier` key is among `keys`, if they kept their order; otherwise too few."""
+    found, count = np.empty(len(earlier), np.int64), 0
+    for r in range(len(keys)):
+        if count < len(earlier) and keys[r] == earlier[count]:
+            found[count], count = r, count + 1
+    return found[:count]
+
+
+@compiled
+def add_forces(rows: Any, multipliers: Array, forces: Array) -> None:
+    """Add Σ λ a to each agent's force."""
+    ends, slopes, _, _ = rows
+    for r in range(len(ends)):
+        if multipliers[r] > 0:
+            for end in range(2):
+                for k in range(forces.shape[1]):
+                    forces[ends[r, end], k] += multipliers[r] * slopes[r, end, k]
+
+
+@compiled
+def tally(groups: Array, weights: Array, stiffness: Array, before: Any, after: Any) -> Array:
+    """For each group, from its agents' (control, force) before and after a round.
+
+    With the step s and the change y of the force f, the sums are Σ |y + (stiffness − 1)·w·s|²/w,
+    which is how far the control is from optimal, Σ |f|²/w, Σ s·y and Σ w|s|².
+    """
+    sums = np.zeros((len(groups), 4))
+    for i in range(len(groups)):
+        weight, total = weights[i], sums[groups[i]]
+        for k in range(before[0].shape[1] if weight > 0 else 0):
+            step, change = after[0][i, k] - before[0][i, k], after[1][i, k] - before[1][i, k]
+            total[0] += (change + (stiffness[i] - 1) * weight * step) ** 2 / weight
+            total[1] += before[1][i, k] ** 2 / weight
+            total[2] += step * change
+            total[3] += weight * step**2
+    return sums
+
+
+@compiled
+def stiffen(
+    groups: Array, sums: Array, moving: Array, precision: float, least: float, nominal: Array,
+    weights: Array, control: Array, unsettled: Array,
+) -> Any:  # fmt: skip
+    """Mark who is `unsettled`, and return the next round's nominal control, weights and stiffness.
+
+    w|u − q|² + (stiffness − 1)·w|u − ū|² is stiffness·w|u − anchor|², up to a constant.
+    """
+    anchor, stiffened, stiffness = (
+        np.empty_like(nominal),
+        np.empty_like(weights),
+        np.empty_like(weights),
+    )
+    for i in range(len(groups)):
+        total = sums[groups[i]]
+        unsettled[i] |= moving[i] and total[0] > precision * total[1]
+        measured = 1 - total[2] / total[3] if total[3] > 0 else 1.0
+        stiffness[i] = (
+            measured if measured > max(least, _LEAST_STIFFNESS) else max(least, _LEAST_STIFFNESS)
+        )
+        stiffened[i] = weights[i] * stiffness[i]
+        for k in range(nominal.shape[1]):
+            anchor[i, k] = nominal[i, k] + (1 - 1 / stiffness[i]) * (control[i, k] - nominal[i, k])
+    return anchor, stiffened, stiffness
+
+
+@helper
+def _miss(rows: Any, control: Array, r: int) -> float:
+    ends, slopes, bounds, _ = rows
+    miss = bounds[r]
+    for k in range(control.shape[1]):
+        miss -= slopes[r, 0, k] * control[ends[r, 0], k] + slopes[r, 1, k] * control[ends[r, 1], k]
+    return miss
+
+
 @helper
 def _root(groups: Array, i: int) -> int:
     while groups[i] != i:
         groups[i] = groups[groups[i]]
         i = groups[i]
     return i
-
-
-@compiled
-def tally(
-    groups: Array, weights: Array, stiffness: Array, steps: Array, then: Array, now: Array
-) -> Array:
-    """For each group, over its agents' steps s and the change y of their forces f:
-    Σ |y + (stiffness − 1)·w·s|²/w, Σ |f|²/w, Σ s·y and Σ w|s|².
-    """
-    sums = np.zeros((4, len(groups)))
-    for i in range(len(groups)):
-        if weights[i] > 0:
-            for k in range(steps.shape[1]):
-                step, change = steps[i, k], now[i, k] - then[i, k]
-                sums[0, groups[i]] += (
-                    change + (stiffness[i] - 1) * weights[i] * step
-                ) ** 2 / weights[i]
-                sums[1, groups[i]] += then[i, k] ** 2 / weights[i]
-                sums[2, groups[i]] += step * change
-                sums[3, groups[i]] += weights[i] * step**2
-    return sums

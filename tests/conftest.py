@@ -28,7 +28,7 @@ def use_torch_paths(monkeypatch):
     """Call it to send CPU tensors down the paths that other devices take."""
 
     def switch():
-        for module in ("_shards", "kernels.radial", "kernels.features", "solvers.dual"):
+        for module in ("_regions", "_shards", "kernels.radial", "kernels.features", "solvers.dual"):
             monkeypatch.setattr(f"mfcbf_torch.{module}.runs_fused", lambda tensor: False)
 
     return switch

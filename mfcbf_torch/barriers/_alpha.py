@@ -27,7 +27,8 @@ class LinearAlpha(Part):
     @property
     def constant_rate(self) -> float | None:
         """The rate, if it is a plain number."""
-        return None if self.rate.learned else self.initial_rate
+        rate = self.rate
+        return None if rate.learned else rate.initial.item()
 
     def forward(self, values: Tensor) -> Tensor:
         return values * self.rate.like(values)

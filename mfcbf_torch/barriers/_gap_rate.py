@@ -83,11 +83,8 @@ class GapRate(Condition):
             lag = lag + 2 * np.sqrt(g.widths.max(initial=0) * g.slowness)
         reach = np.where(by_agent(self.scene.weights), speeds * (speeds * g.slowness + lag), -1.0)
         pairs = rule.near_pairs(g, own, np.fmin(reach, 1e150), partners, 2 * g.cap)
-        measure, unused = (
-            compiled_module("barriers._gap_loops").measure,
-            np.zeros(len(self.scene.x)),
-        )
-        _, normals, faces, _ = measure(g._replace(momentum=False), (own, theirs), pairs, unused)
+        measure = compiled_module("barriers._gap_loops").measure
+        _, _, normals, faces, _ = measure(g._replace(momentum=False), (own, theirs), pairs)[0]
         return Pairs(g, pairs, normals, faces, *(partners or (None, None))[:2])
 
     def _ahead(self, pairs: Pairs, ends: Tensor) -> tuple[Tensor, Tensor]:
@@ -123,6 +120,6 @@ class GapRate(Condition):
 
     def _evaluate(self, move: Move) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         slopes, needed = (part.detach().numpy() for part in self._graph)
-        terms = slopes * by_agent(move.control)[self._ends]
+        terms = slopes * move.array[self._ends]
         size = self._size + np.abs(terms).sum((1, 2))
         return needed - terms.sum((1, 2)), SUM_ROUNDING * self.g.eps * size, size

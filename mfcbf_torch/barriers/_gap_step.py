@@ -6,6 +6,7 @@ Between moving obstacles such rows can conflict although a swerve is safe. An ag
 position gets the exact, non-convex condition instead.
 """
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -13,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._numerics import by_agent, compiled_module, deferred, from_host, pullback
+from .._numerics import by_agent, compiled_module, deferred, filled, from_host, pullback
 from .._rows import Graph, SparseRows
 from ._gap_formulas import Pairs, kept_share
 from ._gaps import Partnering, on_host
-from .condition import HUGE_MISS, Braking, Condition, Verdict
+from .condition import HUGE_MISS, Adjoint, Braking, Condition, Verdict
 from .scene import Move, Scene
 
 
@@ -31,20 +32,26 @@ class _Near(NamedTuple):
     levels: np.ndarray
 
 
-class GapStep(Condition):
+class GapStep(Condition, Adjoint):
     def __init__(self, rule: Partnering, scene: Scene) -> None:
         plant, self.dt = scene.setting.plant, scene.setting.dt or 0.0
         self.rule, self.scene, self.soft = rule, scene, rule.barrier.soft
         momentum, self._loops = rule.has_momentum(scene), compiled_module("barriers._gap_loops")
-        self.curved = momentum or not plant.linear
+        self._matrices = plant.matrices(self.dt)
+        self.curved = momentum or self._matrices is None
         self._partners = self._next_partners = rule.partners(scene, momentum, 0.0)
         if scene.others is not None and scene.others.rates is not None:
             self._next_partners = rule.partners(scene, momentum, self.dt)
         self.g = rule.geometry(scene, momentum, self._partners)
-        self._motion = plant.motion(scene.s, scene.x.double() if plant.exact else scene.x, momentum)
+        self._motion = scene.x
+        if self._matrices is None:
+            self._motion = plant.motion(
+                scene.s, scene.x.double() if plant.exact else scene.x, momentum
+            )
         own = by_agent(self._motion)
         self._now = own, own if self._partners is None else self._partners.motions.detach().numpy()
-        self._weights, self._searched = by_agent(scene.weights), np.empty(0)
+        self._coasted = own @ self._matrices[0] if self._matrices and momentum else own
+        self._weights, self._searched = by_agent(scene.weights), filled(0, 0)
         self._latest: tuple[Move, tuple[np.ndarray, np.ndarray]] | None = None
         self._value: Tensor | None = None
         self._turning = np.zeros(len(own), bool)
@@ -53,11 +60,11 @@ class GapStep(Condition):
     def value(self) -> Tensor:
         if not len(self._searched):
             self._cover(self._now[0])
-        swarms = np.flatnonzero(self._worst >= 0)
-        near, worst, like = self._near, self._worst[swarms], self.scene.x
+        near, worst, like = self._near, self._worst, self.scene.x
 
         def least(motion: Tensor, *partners: Tensor) -> Tensor:
-            gaps = self._gaps(near, worst, motion, *partners)[1]
+            swarms = np.flatnonzero(worst >= 0)
+            gaps = self._gaps(near, worst[swarms], motion, *partners)[1]
             capped = gaps.new_full((len(like),), self.g.cap)
             return capped.index_copy(0, torch.from_numpy(swarms), gaps).to(like)
 
@@ -67,10 +74,20 @@ class GapStep(Condition):
         return self._value
 
     def rows(self, move: Move) -> SparseRows:
-        after, gain = self._after(move), move.motion(self.g.momentum)[1]
-        gains = by_agent(gain if gain.ndim == 4 else gain[None, None])
-        arguments = self._now, after, gains, by_agent(move.control), tuple(self._near)
-        return SparseRows(*self._loops.rows(self.g, *arguments, self._turning, self.soft))
+        after = self._after(move)
+        if self._matrices is None:
+            gains = by_agent(move.motion(self.g.momentum)[1].mT)
+        else:
+            gains = self._matrices[1][None]
+        marks = self._turning, self._listed
+        arguments = self._now, after, gains, move.array, tuple(self._near), marks, self.soft
+        rows, slots = self._loops.rows(self.g, *arguments)
+        self._rowed = self._near, slots, after
+        return SparseRows(*rows)
+
+    def covers(self, move: Move) -> bool:
+        self._after(move)
+        return self._near is self._rowed[0]
 
     def loosen(self, agents: np.ndarray) -> np.ndarray:
         moving = self.g.momentum and self._obstacle_bounds[:, 0].any()
@@ -79,28 +96,31 @@ class GapStep(Condition):
         return agents
 
     def check(self, move: Move) -> Verdict:
-        after, slack = self._after(move), np.zeros(len(self._least))
-        found = self._loops.check(self.g, self._now, after, tuple(self._near), HUGE_MISS, slack)
-        shards, pairs = self.scene.setting.shards, self._near.pairs
+        after, shards = self._after(move), self.scene.setting.shards
+        slack, *agents = self._loops.check(self.g, self._now, after, tuple(self._near), HUGE_MISS)
         if shards.active:
-            slack = shards.max(torch.as_tensor(slack, device=move.control.device)).numpy(force=True)
-        ends = pairs if self.g.mutual else pairs[:, :1]
-        return Verdict(slack, ends[found[0]], ends[found[1]])
+            slack = shards.max(torch.as_tensor(slack, device=self.scene.x.device)).numpy(force=True)
+        return Verdict(slack, *agents)
 
     def differentiable(self) -> bool:
         inputs = (self._motion, *(self._next_partners or ())[:2])
-        return self.rule.barrier.alpha.constant_rate is None or any(t.requires_grad for t in inputs)
+        return self.g.decay == 1 or any(t.requires_grad for t in inputs)
 
     def graph(self, move: Move, chosen: np.ndarray | None) -> Graph:
         assert chosen is not None
-        g, near, dim = self.g, self._near, len(self.g.axes)
-        which, corners = np.divmod(chosen, 1 + g.momentum * (1 + g.mutual))
+        g, dim, (near, slots, _) = self.g, len(self.g.axes), self._rowed
+        which, corners = np.divmod(slots[chosen], 3)
         pairs, gaps, normals = self._gaps(near, which, self._motion, *(self._partners or ())[:2])
         levels = self._levels(gaps, pairs.pairs)
         levels = torch.where(gaps < 0, (levels + g.parting).clamp_max(0), levels)
 
-        motion, gain = move.motion(g.momentum)
-        ends = pairs.ends(on_host(motion), self._next_partners and self._next_partners.motions)
+        control = on_host(move.control)
+        if self._matrices is None:
+            motion, gain = map(on_host, move.motion(g.momentum))
+        else:
+            coasting, gain = map(torch.from_numpy, self._matrices)
+            motion = on_host(self._motion) @ coasting + control @ gain
+        ends = pairs.ends(motion, self._next_partners and self._next_partners.motions)
         turned = self._turning[pairs.pairs[:, 0]] & self._now[1][pairs.pairs[:, 1], dim:].any(1)
         levels = torch.where(torch.from_numpy(turned & (corners == 0)), levels.clamp_max(0), levels)
         later = self._later(pairs, move) if turned.any() else None
@@ -117,19 +137,58 @@ class GapStep(Condition):
         agents = pairs.indices if g.mutual else pairs.indices[:, :1].expand(-1, 2)
         if not g.mutual:
             on_ends = on_ends * on_ends.new_tensor([[1], [0]])
-        if gain.ndim == 4:
-            slopes = (on_ends.unsqueeze(3) * on_host(gain)[agents]).sum(2)
-        else:
-            slopes = on_ends @ gain.to("cpu", torch.float64)
-        reached = (slopes * on_host(move.control)[agents]).sum((1, 2))
-        return Graph(slopes, reached + levels - heights)
+        slopes = (
+            on_ends @ gain.T if self._matrices else (on_ends.unsqueeze(3) * gain[agents]).sum(2)
+        )
+        return Graph(slopes, (slopes * control[agents]).sum((1, 2)) + levels - heights)
+
+    def adjoint(self) -> Adjoint | None:
+        plain = self._matrices and self.g.decay < 1
+        plain = plain and not (self.g.boost or self._turning.any())
+        return (
+            self
+            if plain and not any(t.requires_grad for t in (self._next_partners or ())[:2])
+            else None
+        )
+
+    def on_control(self, chosen: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        assert self._matrices is not None
+        on_after = self._pull_back(chosen, directions, np.zeros(len(chosen)), self._coasted[:0])
+        return on_after @ self._matrices[1].T
+
+    def on_state(
+        self, chosen: np.ndarray, directions: np.ndarray, changes: np.ndarray
+    ) -> np.ndarray:
+        assert self._matrices is not None
+        on_now = np.zeros_like(self._coasted)
+        return self._pull_back(chosen, directions, changes, on_now) @ self._matrices[0].T + on_now
+
+    def at(self, scene: Scene) -> Condition:
+        twin = copy.copy(self)
+        twin.scene, twin._motion = self.scene._replace(x=scene.x), scene.x
+        return twin
+
+    def _pull_back(
+        self, chosen: np.ndarray, directions: np.ndarray, changes: np.ndarray, on_now: np.ndarray
+    ) -> np.ndarray:
+        assert self._matrices is not None
+        (near, slots, after), on_after = self._rowed, np.zeros_like(self._coasted)
+        arguments = self._now, after, self._matrices[1], tuple(near), slots[chosen], directions
+        compiled_module("barriers._gap_adjoint").pull_back(
+            self.g, *arguments, changes, on_now, on_after
+        )
+        return on_after
 
     def braking(self) -> Braking | None:
         """Two agents must both keep their stopping points; against anything else, harder is safe."""
         if not self.g.momentum:
             return None
         s, x, weights, _, setting = self.scene
-        squares = self._motion[..., len(self.g.axes) :].square().sum(-1, keepdim=True)
+        squares = (
+            self._motion.to(torch.float64 if self.g.exact else x.dtype)[..., len(self.g.axes) :]
+            .square()
+            .sum(-1, keepdim=True)
+        )
         slowness = from_host(self.g.slowness, squares).view(*weights.shape, 1)
         share = kept_share(squares, slowness, self.dt)
         control = setting.plant.slowing(s, x.to(share.dtype), self.dt, share).to(x.dtype)
@@ -138,7 +197,11 @@ class GapStep(Condition):
     def _after(self, move: Move) -> tuple[np.ndarray, np.ndarray]:
         """The next instant, with all pairs listed that it concerns."""
         if self._latest is None or self._latest[0] is not move:
-            own, theirs = by_agent(move.motion(self.g.momentum)[0]), self._next_partners
+            theirs = self._next_partners
+            if self._matrices is None:
+                own = by_agent(move.motion(self.g.momentum)[0])
+            else:
+                own = self._coasted + move.array @ self._matrices[1]
             self._cover(own)
             self._latest = move, (own, own if theirs is None else theirs.motions.detach().numpy())
         return self._latest[1]
@@ -151,30 +214,34 @@ class GapStep(Condition):
         if not len(reach):
             return
         pairs = self.rule.near_pairs(g, own, reach, self._partners, self._room)
-        self._searched, self._least = reach, np.full(len(self.scene.x), g.cap)
-        gaps, normals, faces, self._worst = self._loops.measure(g, self._now, pairs, self._least)
-        if (rate := self.rule.barrier.alpha.constant_rate) is not None:
-            levels = np.minimum(gaps, g.cap) * math.exp(-rate * self.dt)
-        else:
+        near, self._least, self._worst = self._loops.measure(g, self._now, pairs)
+        self._near, self._searched, self._listed = (
+            _Near(*near),
+            reach,
+            np.zeros((len(pairs), 3), bool),
+        )
+        if g.decay == 1:
             if self._value is None:
                 self._value = self.scene.setting.shards.min(from_host(self._least, self.scene.x))
-            levels = self._levels(torch.from_numpy(gaps), pairs).detach().numpy()
-        self._near = _Near(pairs, gaps, normals, faces, levels)
+            self._near.levels[:] = (
+                self._levels(torch.from_numpy(self._near.gaps), pairs).detach().numpy()
+            )
 
     def _bound_obstacles(self) -> tuple[np.ndarray, np.ndarray | float]:
         """Each swarm's largest speed and width of an obstacle, and the room to leave for each."""
-        g, theirs, bounds = self.g, self._now[1], np.zeros((len(self.scene.x), 2))
-        # The room beyond the cap covers the width's share of the margin and of the aim.
-        room = g.cap * 1.001 + g.their_shift
+        g, theirs, bounds = self.g, self._now[1], filled(0, self.scene.x.shape[0], 2)
+        # A thousandth covers the width's share of the margin and of the aim.
+        room = 0.001 * g.cap + g.their_shift
         if self._partners is None or self._next_partners is None:
             return bounds, room
+        bounds = bounds.copy()
         dim, after = len(g.axes), self._next_partners.motions.detach().numpy()
         travel, size = (np.linalg.norm(part[:, :dim], axis=1) for part in (after - theirs, after))
         if (weights := self._partners.weights) is not None:
             for column, values in enumerate((np.linalg.norm(theirs[:, dim:], axis=1), g.widths)):
                 present = np.where(weights, values, 0).reshape(len(bounds), -1)
                 bounds[:, column] = present.max(1, initial=0)
-        return bounds, room + 1.001 * travel + 0.001 * g.widths + 3 * g.eps * size
+        return bounds, room + 1.001 * travel + 0.001 * g.widths + 3 * g.eps * dim * size
 
     def _gaps(
         self, near: _Near, which: np.ndarray, motion: Tensor, *partners: Tensor
@@ -193,14 +260,13 @@ class GapStep(Condition):
     def _later(self, pairs: Pairs, move: Move) -> Pairs:
         """The same pairs, as measured at the next state."""
         assert self._next_partners is not None
-        unused = np.zeros(len(self._least))
-        _, normals, faces, _ = self._loops.measure(self.g, self._after(move), pairs.pairs, unused)
+        _, _, normals, faces, _ = self._loops.measure(self.g, self._after(move), pairs.pairs)[0]
         return Pairs(self.g, pairs.pairs, normals, faces, *self._next_partners[:2])
 
     def _levels(self, gaps: Tensor, pairs: np.ndarray) -> Tensor:
         alpha, capped = self.rule.barrier.alpha, gaps.clamp_max(self.g.cap)
-        if alpha.constant_rate is not None:
-            return capped * math.exp(-alpha.constant_rate * self.dt)
+        if self.g.decay < 1:
+            return capped * self.g.decay
         # A function may let a wide gap fall further than a narrow one, and H's own level must hold.
         assert self._value is not None
         least, own = (

@@ -14,6 +14,7 @@ so the next triangle lies within this one, and no gap shrinks.
 Gaps count only up to a cap, which lets distant partners be ignored without any error.
 """
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple
 
@@ -22,7 +23,7 @@ import torch
 from torch import Tensor
 
 from .._checks import optional, positive_number
-from .._numerics import by_agent, compiled_module
+from .._numerics import by_agent, compiled_module, filled
 from ._degree import Degree
 from .base import Alpha, BuiltIn
 from .scene import Scene
@@ -73,7 +74,9 @@ class Geometry(NamedTuple):
             `Plant.velocity_rounding` or nothing.
         shift, their_shift: how far disturbances can move an agent, and an obstacle, in one step.
         boost, boost_per_speed: `Plant.velocity_error` over one step.
+        decay: the share of a gap that must be left after a step, or 1 if that is not one number.
         parting: how much more than its decay a broken gap gains in one step.
+        nearly: how near to its level a corner must be to get a row.
     """
 
     axes: tuple[int, ...]
@@ -94,7 +97,9 @@ class Geometry(NamedTuple):
     their_shift: float
     boost: float
     boost_per_speed: float
+    decay: float
     parting: float
+    nearly: float
 
 
 class Partnering(ABC):
@@ -116,11 +121,14 @@ class Partnering(ABC):
     def geometry(self, scene: Scene, momentum: bool, partners: Partners | None) -> Geometry:
         plant, limits, dt, _, _, accuracy = scene.setting
         (swarms, count), dim, cap = scene.weights.shape, plant.position_dim or 0, self.cap()
-        slowness, derived, errors = np.zeros((swarms, count)), None, [0.0] * 4
+        slowness, derived, errors = filled(0, swarms * count), None, [0.0] * 4
         if momentum:
-            rate = self.barrier.braking or _BRAKING_SHARE * limits.authority(plant.braking_axes)
+            braking = self.barrier.braking or _BRAKING_SHARE * limits.authority(plant.braking_axes)
             # Limits that allow no braking at all leave nothing to plan for; the check still holds.
-            np.divide(0.5, rate, out=slowness, where=np.greater(rate, 0))
+            each = np.divide(
+                0.5, braking, out=np.zeros((swarms, count)), where=np.greater(braking, 0)
+            )
+            slowness = each.ravel()
         if dt is not None:
             if momentum:
                 with torch.no_grad():
@@ -129,23 +137,29 @@ class Partnering(ABC):
                 errors[:2] = (dt * float(np.linalg.norm(bound[:dim])) for bound in bounds)
                 if momentum and bounds[0].any():
                     errors[2:] = plant.velocity_error(dt * bounds[0])
+        alpha = self.barrier.alpha
+        rate = alpha.constant_rate
+        decay = math.exp(-(rate or alpha.initial_rate) * (dt or 0))
         return Geometry(
             (0,) * dim,
             count,
             partners is None,
             momentum,
             cap,
-            np.full(swarms * count, cap) if partners is None else partners.widths.detach().numpy(),
-            np.empty((0, dim)) if partners is None else partners.walls,
-            slowness.ravel(),
-            float(slowness[0].max()) if errors[2] or errors[3] else 0.0,
+            filled(cap, swarms * count) if partners is None else partners.widths.detach().numpy(),
+            filled(0, 0, dim) if partners is None else partners.walls,
+            slowness,
+            float(slowness.max()) if errors[2] or errors[3] else 0.0,
             self.barrier.lookahead if dt is None else dt / 2,
             plant.exact,
             torch.finfo(scene.x.dtype).eps,
-            np.empty(0) if derived is None else by_agent(derived),
+            filled(0, 0) if derived is None else by_agent(derived),
             accuracy,
             *errors,
-            _PARTING_SHARE * cap * -np.expm1(-self.barrier.alpha.initial_rate * (dt or 0)),
+            1.0 if rate is None else decay,
+            _PARTING_SHARE * cap * (1 - decay),
+            # Curved rows are made again in each round, which adds those that have come near.
+            cap / 2 if momentum else math.inf,
         )
 
     def near_pairs(
@@ -160,17 +174,17 @@ class Partnering(ABC):
             near = own[:, : len(g.axes)] @ g.walls.T - offsets <= reach[:, None]
             return np.ascontiguousarray(np.argwhere(near & (reach >= 0)[:, None]))
         if theirs is None:
-            reach = np.add(reach, (g.cap + room) / 2, out=reach.copy(), where=reach >= 0)
-            partners, their_reach = own, reach
+            partners, their_reach, room = own, reach, g.cap + room
         else:
             partners = theirs.motions.detach().numpy()
             their_reach = np.where(theirs.weights, g.widths + room, -1.0)
+            room = 0.0
         threads, swarms = compiled_module("_compiled"), len(own) // g.count
         most = max(MOST_PAIRS, MOST_PAIRS_PER_AGENT * g.count)
         shares = threads.run_shares(
             compiled_module("barriers._neighbours").overlaps,
             min(swarms, threads.thread_count(100 * len(own))),
-            *(g.axes, swarms, g.mutual, most, own, reach, partners, their_reach),
+            *(g.axes, swarms, g.mutual, most, room, own, reach, partners, their_reach),
         )
         if (crowded := max(swarm for _, swarm in shares)) >= 0:
             raise ValueError(

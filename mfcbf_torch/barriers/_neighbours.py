@@ -9,10 +9,10 @@ from .._compiled import Array, compiled, helper
 
 @compiled
 def overlaps(
-    share: int, shares: int, axes: Any, swarms: int, mutual: bool, most: int,
+    share: int, shares: int, axes: Any, swarms: int, mutual: bool, most: int, apart: float,
     points: Array, radii: Array, partners: Array, partner_radii: Array,
 ) -> tuple[Array, int]:  # fmt: skip
-    """The pairs (T, 2) of a point and a partner in one swarm whose balls overlap, and −1.
+    """The pairs (T, 2) of a point and a partner in one swarm whose balls are within `apart`, and −1.
 
     A negative radius marks an absent ball. If `mutual`, the partners are the points, and each pair
     comes once. A swarm with more than `most` pairs ends the search, and is named in place of −1.
@@ -22,7 +22,7 @@ def overlaps(
     pairs, found = np.empty((16 + count * (last - first), 2), np.int64), 0
     for swarm in range(first, last):
         theirs = swarm * partner_count, (swarm + 1) * partner_count
-        grid = _sort(axes, partners, partner_radii, *theirs)
+        grid = _sort(axes, partners, partner_radii, apart, *theirs)
         own, before = (swarm * count, (swarm + 1) * count), found
         while True:
             room = min(len(pairs), before + most)
@@ -39,8 +39,8 @@ def overlaps(
 
 
 @compiled
-def _sort(axes: Any, points: Array, radii: Array, first: int, last: int) -> Any:
-    """The present balls in the order of their cells, with where each cell starts."""
+def _sort(axes: Any, points: Array, radii: Array, apart: float, first: int, last: int) -> Any:
+    """The present balls, widened to span `apart`, in the order of their cells, with where each cell starts."""
     dim, gridded = len(axes), min(len(axes), 3)
     low, high = np.zeros(3), np.zeros(3)
     count, total, largest = 0, 0.0, 0.0
@@ -49,7 +49,7 @@ def _sort(axes: Any, points: Array, radii: Array, first: int, last: int) -> Any:
             for k in range(gridded):
                 low[k] = min(low[k], points[i, k]) if count else points[i, k]
                 high[k] = max(high[k], points[i, k]) if count else points[i, k]
-            count, total, largest = count + 1, total + radii[i], max(largest, radii[i])
+            count, total, largest = count + 1, total + radii[i] + apart / 2, max(largest, radii[i] + apart / 2)
     # A cell as wide as a typical search: most searches then read two cells along each axis.
     inverse = count / (4 * total) if total > 0 else 0.0
     cells, sizes = np.ones(3), np.ones(3, np.int64)
@@ -81,7 +81,7 @@ def _sort(axes: Any, points: Array, radii: Array, first: int, last: int) -> Any:
         if radii[i] >= 0:
             place = starts[homes[i - first] + 1]
             starts[homes[i - first] + 1] += 1
-            names[place], balls[place, dim] = i, radii[i]
+            names[place], balls[place, dim] = i, radii[i] + apart / 2
             for k in range(dim):
                 balls[place, k] = points[i, k]
     return balls, names, starts, low, cells, sizes, inverse, largest
@@ -92,15 +92,21 @@ def _search(
     axes: Any, grid: Any, points: Array, radii: Array, first: int, last: int, mutual: bool,
     pairs: Array, found: int, room: int,
 ) -> int:  # fmt: skip
-    """Add one swarm's pairs, and return their end; beyond `room`, stop. The larger ball looks."""
+    """Add one swarm's pairs, and return their end; beyond `room`, stop. 
+
+    Among points, a usual ball looks for the usual ones after it, and a larger for all smaller ones.
+    """
     balls, names, starts, low, cells, sizes, inverse, largest = grid
+    usual = min(largest, 1.25 / (4 * inverse))
     dim = len(axes)
     for index in range(len(names) if mutual else last - first):
         i = names[index] if mutual else first + index
         centre, radius = (balls[index], balls[index, dim]) if mutual else (points[i], radii[i])
         if radius < 0:
             continue
-        span = radius + (radius if mutual else largest)
+        is_usual = mutual and radius <= usual
+        span = radius + (max(radius, usual) if mutual else largest)
+        least, ceiling = (index + 1, usual) if is_usual else (0, radius if mutual else np.inf)
         x, columns = _window(grid, centre, span, 0)
         y, lines = _window(grid, centre, span, 1) if dim > 1 else (0, 1)
         z, layers = _window(grid, centre, span, 2) if dim > 2 else (0, 1)
@@ -109,13 +115,11 @@ def _search(
                 base = ((layer & (sizes[2] - 1)) * sizes[1] + (line & (sizes[1] - 1))) * sizes[0]
                 start, stop = x, x + columns
                 while stop > start:
-                    for j in range(starts[base + start], starts[base + min(stop, sizes[0])]):
+                    for j in range(max(starts[base + start], least), starts[base + min(stop, sizes[0])]):
                         square, theirs = 0.0, balls[j, dim]
                         for k in range(dim):
                             square += (centre[k] - balls[j, k]) ** 2
-                        looks = (
-                            (not mutual) | (theirs < radius) | ((theirs == radius) & (j > index))
-                        )
+                        looks = (theirs < ceiling) | ((theirs == ceiling) & (j > index))
                         if looks & (square <= (radius + theirs) ** 2):
                             if found == room:
                                 return room + 1

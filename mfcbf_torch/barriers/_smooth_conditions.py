@@ -44,8 +44,9 @@ class _Step(Condition):
         reached, size = setting.shards.dot(slopes, move.control)
         tolerances = margins + setting.accuracy * (size + np.abs(deficits))
         misses = np.fmin(deficits + margins + tolerances, HUGE_MISS)
-        bounds = torch.as_tensor(reached + misses, device=slopes.device)
-        return DenseRows(slopes, bounds, tolerances, misses, np.full(len(parts), self.soft))
+        return DenseRows(
+            slopes, reached + misses, tolerances, misses, np.full(len(parts), self.soft)
+        )
 
     def check(self, move: Move) -> Verdict:
         _, deficits, margins = self._evaluate(move)
@@ -149,9 +150,8 @@ class _Rate(Condition):
         deficits, margins, size = self._evaluate(move)
         tolerances = margins + self.scene.setting.accuracy * (size + np.abs(self._needed))
         slopes, aim = self._graph.slopes.detach(), margins + tolerances
-        bounds = torch.as_tensor(self._needed + aim, device=slopes.device)
         misses = np.fmin(deficits + aim, HUGE_MISS)
-        return DenseRows(slopes, bounds, tolerances, misses, np.array([self.soft]))
+        return DenseRows(slopes, self._needed + aim, tolerances, misses, np.array([self.soft]))
 
     def check(self, move: Move) -> Verdict:
         deficits, margins, _ = self._evaluate(move)

@@ -34,6 +34,27 @@ class Braking(NamedTuple):
     control: Tensor
 
 
+class Adjoint(ABC):
+    """Derivatives of S = Σ_r (direction_r·∇_u c_r + change_r·c_r), for sparse rows c_r ≥ 0.
+
+    The rows are the `chosen` ones of the latest, with `directions` (R, 2, m) and `changes` (R,).
+    """
+
+    @abstractmethod
+    def on_control(self, chosen: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """∂S/∂u, (B·n, m), without any changes."""
+
+    @abstractmethod
+    def on_state(
+        self, chosen: np.ndarray, directions: np.ndarray, changes: np.ndarray
+    ) -> np.ndarray:
+        """∂S/∂x, (B·n, d)."""
+
+    @abstractmethod
+    def at(self, scene: Scene) -> "Condition":
+        """The same condition on a scene whose x is a copy, for higher derivatives."""
+
+
 class Condition(ABC):
     """What one barrier asks of the control in one call.
 
@@ -66,6 +87,14 @@ class Condition(ABC):
 
         Only the bounds' derivatives count: their values may lack margins.
         """
+
+    def covers(self, move: Move) -> bool:
+        """Whether linear `rows` that were made for another move are all that this one needs."""
+        return True
+
+    def adjoint(self) -> Adjoint | None:
+        """A faster way than `graph` to first derivatives, if they are wanted only in x."""
+        return None
 
     def loosen(self, agents: np.ndarray) -> np.ndarray:
         """The rows of these agents conflict. Returns those for whom it has weaker ones to offer."""

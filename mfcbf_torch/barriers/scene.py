@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from .._numerics import from_host
 from .._regions import Region
 from .._shards import Shards
 from .._time import Time, as_time
@@ -74,11 +75,23 @@ class Scene(NamedTuple):
 
 
 class Move:
-    """A candidate control (B, n, m), with where it leads. All barriers share that work."""
+    """A candidate control, with where it leads. All barriers share that work.
 
-    def __init__(self, scene: Scene, control: Tensor) -> None:
-        self.scene, self.control = scene, control
+    Attributes:
+        array: the control, (B·n, m) in float64, with values that the call's precision can hold.
+    """
+
+    def __init__(self, scene: Scene, array: np.ndarray, control: Tensor | None = None) -> None:
+        self.scene, self.array, self._control = scene, array, control
         self._motions: dict[bool, tuple[Tensor, Tensor]] = {}
+
+    @property
+    def control(self) -> Tensor:
+        """The same as a tensor, (B, n, m)."""
+        if self._control is None:
+            x = self.scene.x
+            self._control = from_host(self.array.reshape(*x.shape[:2], -1), x)
+        return self._control
 
     @cached_property
     def after(self) -> Tensor:

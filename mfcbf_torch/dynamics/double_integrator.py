@@ -1,5 +1,7 @@
 """Agents whose control is their acceleration."""
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -40,9 +42,8 @@ class DoubleIntegrator(Dynamics):
 class DoubleIntegratorPlant(Plant):
     momentum = True
 
-    @property
-    def linear(self) -> bool:
-        return self.exact
+    def matrices(self, dt: float) -> tuple[np.ndarray, np.ndarray] | None:
+        return _matrices(self.position_dim, dt) if self.exact else None
 
     def rate_slope(self, s: Time, x: Tensor, gradient: Tensor) -> Tensor:
         return gradient[..., self.position_dim :]
@@ -56,15 +57,6 @@ class DoubleIntegratorPlant(Plant):
     def motion(self, s: Time, x: Tensor, momentum: bool) -> Tensor:
         return x if momentum else x[..., : self.position_dim]
 
-    def next_motion(
-        self, s: Time, x: Tensor, u: Tensor, dt: float, momentum: bool
-    ) -> tuple[Tensor, Tensor]:
-        if not self.exact:
-            return super().next_motion(s, x, u, dt, momentum)
-        identity = np.eye(u.shape[-1])
-        gain = torch.from_numpy(np.concatenate([dt * dt / 2 * identity, dt * identity]))
-        return self.step(s, x, u, dt), gain.to(x)
-
     def velocity_rounding(self, s: Time, x: Tensor) -> None:
         return None
 
@@ -75,3 +67,8 @@ class DoubleIntegratorPlant(Plant):
         if not self.exact:
             return super().slowing(s, x, dt, share)
         return (share - 1) / dt * x[..., self.position_dim :]
+
+
+@functools.lru_cache
+def _matrices(dim: int, dt: float) -> tuple[np.ndarray, np.ndarray]:
+    return np.kron([[1, 0], [dt, 1]], np.eye(dim)), np.kron([[dt * dt / 2, dt]], np.eye(dim))

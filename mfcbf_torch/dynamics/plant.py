@@ -29,10 +29,9 @@ class Plant:
         self.dynamics, self.exact, self.angles = dynamics, exact, angles
         self.name, self.position_dim = type(dynamics).__name__, dynamics.position_dim
 
-    @property
-    def linear(self) -> bool:
-        """Whether the next motion is linear in the control, with the same gain everywhere."""
-        return False
+    def matrices(self, dt: float) -> tuple[np.ndarray, np.ndarray] | None:
+        """F and G, if the state is the motion, and the step is x·F + u·G."""
+        return None
 
     def step(self, s: Time, x: Tensor, u: Tensor, dt: float) -> Tensor:
         after = self.dynamics.step(s, x, u, dt)
@@ -64,7 +63,7 @@ class Plant:
     def next_motion(
         self, s: Time, x: Tensor, u: Tensor, dt: float, momentum: bool
     ) -> tuple[Tensor, Tensor]:
-        """The motion after a step, and its gain: the derivative in u, (B, n, ·, m) or (·, m)."""
+        """The motion after a step, and its gain: the derivative in u, (B, n, ·, m)."""
         return jacobian(lambda held: self.motion(s + dt, self.step(s, x, held, dt), momentum), u)
 
     def motion_slopes(self, s: Time, x: Tensor, momentum: bool) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,8 @@
 """Agents whose control is their velocity."""
 
+import functools
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,9 +40,9 @@ class SingleIntegrator(Dynamics):
 class SingleIntegratorPlant(Plant):
     momentum = False
 
-    @property
-    def linear(self) -> bool:
-        return self.exact
+    def matrices(self, dt: float) -> tuple[np.ndarray, np.ndarray] | None:
+        dim = self.position_dim
+        return _matrices(dim, dt) if self.exact and dim == self.dynamics.state_dim else None
 
     def rate_slope(self, s: Time, x: Tensor, gradient: Tensor) -> Tensor:
         return gradient
@@ -50,10 +53,7 @@ class SingleIntegratorPlant(Plant):
     def motion(self, s: Time, x: Tensor, momentum: bool) -> Tensor:
         return x if self.position_dim == x.shape[-1] else x[..., : self.position_dim]
 
-    def next_motion(
-        self, s: Time, x: Tensor, u: Tensor, dt: float, momentum: bool
-    ) -> tuple[Tensor, Tensor]:
-        if not self.exact:
-            return super().next_motion(s, x, u, dt, momentum)
-        gain = torch.eye(self.position_dim or 0, u.shape[-1], dtype=x.dtype, device=x.device)
-        return self.motion(s, self.step(s, x, u, dt), momentum), gain.mul_(dt)
+
+@functools.lru_cache
+def _matrices(dim: int, dt: float) -> tuple[np.ndarray, np.ndarray]:
+    return np.eye(dim), dt * np.eye(dim)

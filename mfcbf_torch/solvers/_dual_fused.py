@@ -8,50 +8,46 @@ each row or 0 if it is not used, give).
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._compiled import Array, as_array, compiled
 from .._regions import SimpleRegion
 from ._newton import DIVERGENCE, GROWTH, ITERATIONS, OVERSHOOT, RIDGE, TOLERANCE
-from .base import LEAST_WEIGHT, LONGEST_CORRECTION, least_row_norm
+from .base import LEAST_WEIGHT, LONGEST_CORRECTION, Forces, Problem, least_row_norm
 
 
-def solve(parts: tuple[Tensor, ...], give: np.ndarray, limits: SimpleRegion) -> Any:
-    """The control, the multipliers and where they were found, for the parts (q, w, a, b)."""
-    dtype = parts[0].dtype
-    nominal, weights, rows, bounds = _flat(parts)
+def solve(problem: Problem, give: np.ndarray, limits: SimpleRegion) -> Any:
+    """The control (B·n, m), the multipliers, and where they were found."""
+    assert problem.dense is not None
+    dtype, bounds = problem.like.dtype, problem.dense.bounds
+    nominal, weights, rows = _flat(problem, problem.dense.slopes)
     control, multipliers = np.empty(nominal.shape), np.zeros(bounds.shape)
     met = np.empty(len(nominal), bool)
     arrays = (nominal, weights, rows, bounds, give, *limits.arrays(dtype))
     _solve_all(*arrays, least_row_norm(dtype), control, multipliers, met)
-    return _tensor(control, parts[0]), multipliers, met
+    return control.reshape(problem.nominal.shape), multipliers, met
 
 
 def pull_back(
-    parts: tuple[Tensor, ...],
-    give: np.ndarray,
-    limits: SimpleRegion,
-    optimum: np.ndarray,
-    seed: Tensor,
-) -> tuple[Tensor, ...]:
+    problem: Problem, slopes: Tensor, forces: Forces, limits: SimpleRegion, seed: Tensor
+) -> tuple[np.ndarray, ...]:
     """The gradients of the nominal control, the rows and the bounds, given the control's."""
-    nominal, weights, rows, bounds = _flat(parts)
+    nominal, weights, rows = _flat(problem, slopes)
     cotangent = as_array(seed, np.float64).reshape(nominal.shape)
-    gradients = tuple(np.empty(part.shape) for part in (nominal, rows, bounds))
-    arrays = (nominal, weights, rows, give, *limits.arrays(parts[0].dtype))
-    _pull_back_all(*arrays, optimum, cotangent, *gradients)
-    return tuple(map(_tensor, gradients, (parts[0], *parts[2:])))
+    gradients = tuple(np.empty(part.shape) for part in (nominal, rows, forces.gives))
+    arrays = (nominal, weights, rows, forces.gives, *limits.arrays(problem.like.dtype))
+    _pull_back_all(*arrays, forces.multipliers, cotangent, *gradients)
+    return gradients
 
 
-def _flat(parts: tuple[Tensor, ...]) -> tuple[np.ndarray, ...]:
-    nominal, weights, rows, bounds = [as_array(part, np.float64) for part in parts]
-    return nominal.reshape(len(nominal), -1), weights, rows.reshape(*bounds.shape, -1), bounds
-
-
-def _tensor(array: np.ndarray, like: Tensor) -> Tensor:
-    single = like.dtype == torch.float32
-    return torch.from_numpy((array.astype(np.float32) if single else array).reshape(like.shape))
+def _flat(problem: Problem, slopes: Tensor) -> tuple[np.ndarray, ...]:
+    rows = as_array(slopes, np.float64)
+    swarms, count = rows.shape[:2]
+    return (
+        problem.nominal.reshape(swarms, -1),
+        problem.weights.reshape(swarms, -1),
+        rows.reshape(swarms, count, -1),
+    )
 
 
 @compiled

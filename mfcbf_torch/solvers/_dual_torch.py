@@ -8,7 +8,7 @@ from .._numerics import stack
 from .._shards import Shards
 from ._local import Local
 from ._newton import DIVERGENCE, GROWTH, ITERATIONS, OVERSHOOT, RIDGE
-from .base import LONGEST_CORRECTION, Problem, least_row_norm, mobility
+from .base import LONGEST_CORRECTION, Problem, least_row_norm
 
 
 class TorchDual:
@@ -19,20 +19,14 @@ class TorchDual:
     ) -> None:
         assert problem.dense is not None
         self.local, self.shards, self.tolerance = local, shards, tolerance
-        self.nominal, rows, bounds = (
-            problem.nominal.double(),
-            problem.dense.slopes.double(),
-            problem.dense.bounds,
-        )
-        per_agent = mobility(problem.weights)[:, None, :, None]
+        self.nominal, rows = problem.tensor(problem.nominal), problem.dense.slopes.double()
+        bounds, per_agent = rows.new_tensor(problem.dense.bounds), problem.mobility().unsqueeze(1)
         gives = torch.as_tensor(give, device=rows.device)
 
         norms = self._total(rows * rows * per_agent).sqrt()
         missing = bounds - self._total(rows * local.project(self.nominal).unsqueeze(1))
         longest = LONGEST_CORRECTION * shards.max(self.nominal.abs().amax((1, 2))).clamp_min(1)
-        used = (norms > least_row_norm(problem.nominal.dtype)) & (
-            missing < longest[:, None] * norms
-        )
+        used = (norms > least_row_norm(problem.like.dtype)) & (missing < longest[:, None] * norms)
         used &= gives.isfinite() & norms.isfinite()
         self.norms = torch.where(used, norms, 1)
         self.rows = torch.where(used[..., None, None], rows, 0) / self.norms[..., None, None]

@@ -30,10 +30,10 @@ class Excerpt:
     """
 
     def __init__(
-        self, solver: Solver, problem: Problem, clipped: Tensor, swarm: int,
+        self, solver: Solver, problem: Problem, nominal: Tensor, clipped: Tensor, swarm: int,
         dense_gives: np.ndarray, sparse_gives: np.ndarray, tracked: Any = None,
     ) -> None:  # fmt: skip
-        nominal, weights, dense, sparse, stiffness = problem
+        weights, dense, sparse = problem.tensor(problem.weights), problem.dense, problem.sparse
         count, width = nominal.shape[1:]
         self.index, self.clipped = swarm, clipped[swarm]
         rows = sparse or SparseRows(
@@ -44,8 +44,7 @@ class Excerpt:
         present = np.flatnonzero(to_host(weights[swarm]))
         self.agents = present if dense is not None or solver.couples else np.unique(ends)
         ends = np.searchsorted(self.agents, ends)
-        if stiffness is not None:
-            gives = gives * stiffness[rows.ends[self.rows, 0]]
+        gives = gives * problem.stiffness[rows.ends[self.rows, 0]]
 
         def hosted(tensor: Tensor) -> Tensor:
             return tensor.to("cpu", torch.float64)
@@ -66,7 +65,7 @@ class Excerpt:
         given = (
             [q.new_zeros(swarm + 1, 0, count, width), q.new_zeros(swarm + 1, 0)]
             if dense is None
-            else dense[:2]
+            else [dense.slopes, torch.from_numpy(dense.bounds)]
         )
         slopes, bounds = (
             followed(hosted(a), b)[swarm] for a, b in zip(given, graphs[0], strict=True)

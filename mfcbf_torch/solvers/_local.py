@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._numerics import by_agent, compiled_module, from_host, length
+from .._numerics import by_agent, compiled_module, length
 from .._regions import SimpleRegion
 from .._rows import SparseRows
-from .base import LEAST_WEIGHT, Forces, Problem
+from .base import Forces, Problem
 
-_SINGULAR = "the sparse rows link too many agents in one jam for their derivative to be found"
+_TOO_LARGE = "one jam links too many agents for the filter to be differentiated; use torch.no_grad"
 
 
 class Local(ABC):
@@ -66,49 +66,61 @@ class WithRows(Local):
         self, limits: SimpleRegion, problem: Problem, rows: SparseRows, yielding: np.ndarray,
         forces: Forces | None,
     ) -> None:  # fmt: skip
-        low, high, radius = limits.arrays(problem.nominal.dtype)
-        width, weights = problem.nominal.shape[2], by_agent(problem.weights)
-        self.rows, self.yielding, self.axes = rows, yielding, (0,) * width
-        self.mobility = 1 / np.maximum(weights, LEAST_WEIGHT)
-        stiffness = np.ones(len(weights)) if problem.stiffness is None else problem.stiffness
-        sides = (side if side.shape[1] == width else side.repeat(width, 1) for side in (low, high))
-        self._constants = self.mobility, stiffness, *sides, radius
-        self._limits, self._like, self._prepared = limits, problem.nominal, None
+        low, high, radius = limits.arrays(problem.like.dtype)
+        width = problem.nominal.shape[1]
+        if low.shape[1] != width:
+            low, high = low.repeat(width, 1), high.repeat(width, 1)
+        self.problem, self.rows, self.yielding, self.axes = problem, rows, yielding, (0,) * width
+        self._constants, self._prepared = (
+            (problem.weights, problem.stiffness, low, high, radius),
+            None,
+        )
         self.forces = forces or Forces(np.zeros(len(rows.ends)), np.zeros(len(rows.ends)))
 
     def project(self, pushed: Tensor) -> Tensor:
-        return self.improve(pushed, LimitsAlone(self._limits, self._like).project(pushed.double()))
+        nominal = by_agent(pushed)
+        control = self.improve(nominal, nominal, np.ones(len(nominal), bool), False)[0]
+        self._nominal, self._prepared = nominal, None
+        return self.problem.tensor(control)
 
-    def improve(self, nominal: Tensor, clipped: Tensor) -> Tensor:
-        """`project`, given the nearest controls within the limits, and in their precision."""
+    def improve(
+        self, nominal: np.ndarray, control: np.ndarray, restless: np.ndarray, roughly: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The control and who is still restless, as `Solver.project` describes them."""
         threads, loops = compiled_module("_compiled"), compiled_module("solvers._sparse_loops")
-        anchor, control = by_agent(nominal), by_agent(clipped).copy()
-        self._pushed, self._prepared = anchor.copy(), None
-        self.forces = Forces(self.forces.multipliers.copy(), np.zeros(len(self.rows.ends)))
+        control, restless = control.copy(), restless.copy()
+        self.forces = Forces(self.forces.multipliers.copy(), self.forces.gives.copy())
         threads.run_shares(
             loops.project,
-            min(len(nominal), threads.thread_count(100 * len(self.rows.ends))),
-            *(self.axes, self.yielding, (anchor, *self._constants), tuple(self.rows[:5])),
-            (self._pushed, control, *self.forces),
+            min(len(self.yielding), threads.thread_count(1000 * len(self.rows.ends))),
+            *(self.axes, self.yielding, roughly, (nominal, *self._constants), self.rows[:5]),
+            (control, *self.forces, restless),
         )
-        return from_host(control.reshape(nominal.shape), clipped)
+        return control, restless
 
-    def rest_at(self, pushed: Tensor) -> None:
-        """Take `forces` as the answer, with `pushed` = q + Σ λ a/w over all rows."""
-        self._pushed, self._prepared = by_agent(pushed), None
+    def rest_at(self, nominal: np.ndarray) -> None:
+        """Take `forces` as the answer for this input."""
+        self._nominal, self._prepared = nominal, None
 
     def respond(self, push: Tensor, rise: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        loops, prepared = self._prepare()
+        rises = np.zeros(len(prepared[2])) if rise is None else rise.contiguous().numpy()
+        move, pulls = loops.respond(self.axes, prepared, by_agent(push), rises)
+        return self.problem.tensor(move), torch.from_numpy(pulls)
+
+    def pull_back(self, cotangent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The solver's `Pullback`."""
+        loops, prepared = self._prepare()
+        return loops.pull_back(self.axes, prepared, *self._active, cotangent)
+
+    def _prepare(self) -> tuple[Any, Any]:
         loops = compiled_module("solvers._sparse_response")
-        prepared: Any = self._prepared
-        if prepared is None:
+        if self._prepared is None:
             active = np.flatnonzero(self.forces.multipliers)
-            rows = self.rows.ends[active], self.rows.slopes[active], self.forces.gives[active]
-            prepared, work = loops.prepare(
-                self.axes, (self._pushed, *self._constants), self._pushed, *rows
+            self._active = tuple(part[active] for part in (*self.rows[:2], *self.forces))
+            self._prepared, work = loops.prepare(
+                self.axes, (self._nominal, *self._constants), *self._active
             )
             if work > loops.MOST_WORK:
-                raise RuntimeError(_SINGULAR)
-            self._prepared = prepared
-        rises = np.zeros(len(prepared[2])) if rise is None else rise.contiguous().numpy()
-        move, pulls = loops.respond(self.axes, self.mobility, prepared, by_agent(push), rises)
-        return torch.from_numpy(move).view(push.shape).to(push.device), torch.from_numpy(pulls)
+                raise RuntimeError(_TOO_LARGE)
+        return loops, self._prepared

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from .._implicit import rooted
-from .._numerics import stack
+from .._numerics import by_agent, stack
 from .._regions import SimpleRegion
 from .._shards import Shards
 from ._dual_torch import solve_free
 from ._local import LimitsAlone, Local, WithRows
 from ._newton import RIDGE
-from .base import Forces, Problem, Solution, mobility
+from .base import Forces, Problem, Solution
 
 # Each order costs only those who ask for a higher derivative.
 _ORDER = 3
@@ -32,8 +32,8 @@ class Optimum:
         parts: tuple[Tensor, ...],
     ) -> None:  # fmt: skip
         nominal, slopes, _, sparse_slopes, _ = (part.detach() for part in parts)
-        self.shards, self.limits = shards, LimitsAlone(limits, problem.nominal)
-        self.mobility = mobility(problem.weights).unsqueeze(2)
+        self.shards, self.limits = shards, LimitsAlone(limits, problem.like)
+        self.mobility = problem.mobility()
         dense = solution.dense or Forces(*np.zeros((2, len(nominal), 0)))
         sparse = solution.sparse or Forces(*np.zeros((2, 0)))
         active = np.flatnonzero(sparse.multipliers)
@@ -54,7 +54,9 @@ class Optimum:
                 slopes=sparse_slopes.cpu().contiguous().numpy()
             )
             self.local = local = WithRows(limits, problem, rows, np.zeros(0, bool), sparse)
-            local.rest_at(pushed)
+            local.rest_at(
+                by_agent(self._pushed(nominal, slopes, 0 * sparse_slopes, self.multipliers))
+            )
         if slopes.shape[1]:
             self._prepare_dense()
 

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._numerics import to_host
+from .._numerics import by_agent, to_host
 from .._regions import UNBOUNDED, PolytopeRegion
 from .._rows import NEVER, DenseRows, Graph, SparseRows
 from .._shards import WHOLE
-from .base import Problem
+from .base import Problem, Solution
 from .dual import DualSolver
 
 
@@ -17,19 +17,19 @@ def project_onto_polytope(polytope: PolytopeRegion, controls: Tensor) -> Tensor:
     flat, solver = controls.reshape(-1, 1, controls.shape[-1]), DualSolver(UNBOUNDED, WHOLE)
     # A projection keeps about 14 digits of its input, so a huge one takes several to get inside.
     for _ in range(1 + int(np.log10(torch.finfo(controls.dtype).max)) // 12):
-        outside = np.flatnonzero(~polytope.holds(to_host(flat)).all((1, 2)))
+        outside = np.flatnonzero(~polytope.holds(to_host(flat), flat.dtype))
         if not len(outside):
             break
         agents = torch.as_tensor(outside, device=flat.device)
         nominal = flat[agents].double()
         slopes = nominal.new_tensor(-polytope.normals).unsqueeze(1).expand(len(outside), -1, -1, -1)
-        bounds = nominal.new_tensor(-polytope.inner_offsets).expand(len(outside), -1)
-        unused = np.zeros(bounds.shape)
-        rows = DenseRows(slopes, bounds, unused, unused, unused[0] > 0)
-        problem = Problem(nominal, nominal.new_ones(len(outside), 1), rows)
-        with torch.no_grad():
-            solution = solver.project(problem)
-        inside = solver.attach(problem, solution, Graph(slopes, bounds), None)
+        bounds, ones = np.tile(-polytope.inner_offsets, (len(outside), 1)), np.ones(len(outside))
+        rows = DenseRows(slopes, bounds, 0 * bounds, 0 * bounds, np.zeros(bounds.shape[1], bool))
+        problem = Problem(nominal.detach(), by_agent(nominal), ones, ones, rows)
+        solution = solver.project(problem, Solution(problem.nominal, ones > 0, None, None))
+        inside = solver.attach(
+            problem, solution, nominal, Graph(slopes, nominal.new_tensor(bounds)), None
+        )
         flat = flat.index_copy(0, agents, inside.to(flat.dtype))
     return flat.view_as(controls)
 

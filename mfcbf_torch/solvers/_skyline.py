@@ -1,20 +1,23 @@
-"""Solves (D + Σ_r ρ_r a_r a_rᵀ) x = y, for a block diagonal D and rows a over two agents each.
+"""Solves (D + Σ_r ρ_r a_r a_rᵀ) x = y, for a diagonal D and rows a over two agents each.
 
 Agents are put in the reverse Cuthill-McKee order, which keeps the matrix near its diagonal. Its
-Cholesky factor then fits between each row's first entry and the diagonal.
+Cholesky factor then fits between each row's first block and the diagonal.
 """
 
 from typing import Any
 
 import numpy as np
 
-from .._compiled import Array, compiled, helper
+from .._compiled import Array, block, compiled, helper
+
+# A factorisation may take this many block products, which is a few seconds.
+MOST_WORK = 3e9
 
 
 @compiled
-def arrange(ends: Array, count: int, width: int) -> Any:
-    """For `count` agents with `width` unknowns each: where each agent's unknowns start, each
-    matrix row's first column and its offset in storage, and the operations that factorising takes.
+def arrange(ends: Array, count: int) -> Any:
+    """Each agent's place, and each place's first column and offset in storage, all in blocks; and
+    the number of block products that factorising takes.
     """
     heads, links = np.full(count, -1), np.empty(2 * len(ends), np.int64)
     for r in range(len(ends)):
@@ -39,59 +42,99 @@ def arrange(ends: Array, count: int, width: int) -> Any:
                 start = order[stop - 1]
             done = stop
 
-    places, firsts = np.empty(count, np.int64), np.empty(count * width, np.int64)
+    places, firsts = np.empty(count, np.int64), np.arange(count)
     for place in range(count):
-        places[order[count - 1 - place]] = place * width
-        for k in range(width):
-            firsts[place * width + k] = place * width
+        places[order[count - 1 - place]] = place
     for r in range(len(ends)):
-        low, high = places[ends[r, 0]], places[ends[r, 1]]
-        for row in range(max(low, high), max(low, high) + width):
-            firsts[row] = min(firsts[row], low, high)
-    offsets, size, work = np.empty(count * width + 1, np.int64), 0, 0.0
-    for row in range(count * width):
+        one, other = places[ends[r, 0]], places[ends[r, 1]]
+        firsts[max(one, other)] = min(firsts[max(one, other)], one, other)
+    offsets, size, work = np.empty(count + 1, np.int64), 0, 0.0
+    for row in range(count):
         offsets[row], size = size - firsts[row], size + row - firsts[row] + 1
-        work += float(row - firsts[row]) ** 2
+        work += float(row - firsts[row]) ** 2 / 2
     offsets[-1] = size
     return (places, firsts, offsets), work
 
 
 @helper
 def factorise(
-    axes: Any, shape: Any, blocks: Array, ends: Array, slopes: Array, weights: Array, values: Array
+    axes: Any,
+    shape: Any,
+    diagonal: Array,
+    ends: Array,
+    slopes: Array,
+    weights: Array,
+    values: Array,
 ) -> None:
-    """Put the factor in `values`, with its diagonal inverted. All `blocks` must be at least I."""
+    """Put the factor in `values`, with its diagonal blocks inverted. D is `diagonal` (count,) ≥ 1."""
     places, firsts, offsets = shape
-    width = len(axes)
+    width, at = len(axes), np.uint64  # an unsigned index skips the test for wrapping around
+    area, total = width * width, block(axes)
     for index in range(len(values)):
         values[index] = 0.0
     for agent in range(len(places)):
         for a in range(width):
-            for b in range(a + 1):
-                values[offsets[places[agent] + a] + places[agent] + b] = blocks[agent, a, b]
+            values[(offsets[places[agent]] + places[agent]) * area + a * width + a] = diagonal[
+                agent
+            ]
     for r in range(len(ends)):
-        if weights[r] > 0:
-            for one in range(2):
-                for other in range(2):
-                    row, column = places[ends[r, one]], places[ends[r, other]]
-                    for a in range(width if column <= row else 0):
-                        scaled = weights[r] * slopes[r, one, a]
-                        for b in range(width if column < row else a + 1):
-                            values[offsets[row + a] + column + b] += scaled * slopes[r, other, b]
+        one, other = places[at(ends[r, 0])], places[at(ends[r, 1])]
+        high = 0 if one > other else 1
+        first, second = (offsets[at(one)] + one) * area, (offsets[at(other)] + other) * area
+        shared = (offsets[at(max(one, other))] + min(one, other)) * area
+        for a in range(width):
+            for b in range(width):
+                values[at(first + a * width + b)] += weights[r] * slopes[r, 0, a] * slopes[r, 0, b]
+                values[at(second + a * width + b)] += weights[r] * slopes[r, 1, a] * slopes[r, 1, b]
+                values[at(shared + a * width + b)] += (
+                    weights[r] * slopes[r, high, a] * slopes[r, 1 - high, b]
+                )
 
-    at = np.uint64  # an unsigned index skips the test for wrapping around
     for row in range(len(firsts)):
-        own = offsets[row]
         for column in range(firsts[row], row + 1):
-            theirs = offsets[column]
-            total = values[at(own + column)]
-            for k in range(max(firsts[row], firsts[column]), column):
-                total -= values[at(own + k)] * values[at(theirs + k)]
-            if column < row:
-                values[at(own + column)] = total * values[at(theirs + column)]
-            else:
-                # No exact pivot is below 1, whatever rounding has done to this one.
-                values[at(own + row)] = 1 / np.sqrt(total if total > 1 else 1.0)
+            own, theirs = offsets[at(row)] * area, offsets[at(column)] * area
+            here, pivot = own + column * area, theirs + column * area
+            for index in range(area):
+                total[index] = values[at(here + index)]
+            for k in range(max(firsts[at(row)], firsts[at(column)]), column):
+                left, right = own + k * area, theirs + k * area
+                for a in range(width):
+                    for b in range(width):
+                        product = 0.0
+                        for c in range(width):
+                            product += (
+                                values[at(left + a * width + c)] * values[at(right + b * width + c)]
+                            )
+                        total[a * width + b] -= product
+            if column == row:
+                _invert_root(axes, total, values, here)
+                continue
+            for a in range(width):
+                for b in range(width):
+                    product = 0.0
+                    for c in range(b + 1):
+                        product += total[a * width + c] * values[at(pivot + b * width + c)]
+                    values[at(here + a * width + b)] = product
+
+
+@helper
+def _invert_root(axes: Any, matrix: Any, values: Array, start: int) -> None:
+    """The inverse of the Cholesky factor of `matrix`, which is overwritten."""
+    width = len(axes)
+    for a in range(width):
+        for b in range(a + 1):
+            total = matrix[a * width + b]
+            for c in range(b):
+                total -= matrix[a * width + c] * matrix[b * width + c]
+            if b < a:
+                matrix[a * width + b] = total * matrix[b * width + b]
+            else:  # no exact pivot is below 1, whatever rounding has done to this one
+                matrix[a * width + a] = 1 / np.sqrt(total if total > 1 else 1.0)
+        for b in range(width):
+            total = 1.0 if a == b else 0.0
+            for c in range(b, a):
+                total -= matrix[a * width + c] * values[start + c * width + b]
+            values[start + a * width + b] = total * matrix[a * width + a]
 
 
 @helper
@@ -99,18 +142,57 @@ def substitute(axes: Any, shape: Any, values: Array, vectors: Array, scratch: Ar
     """Replace `vectors` (count, width) by the solution for them."""
     places, firsts, offsets = shape
     width, at = len(axes), np.uint64
+    area, total = width * width, block(axes)
     for agent in range(len(places)):
-        for k in range(width):
-            scratch[places[agent] + k] = vectors[agent, k]
+        for a in range(width):
+            scratch[at(places[agent] * width + a)] = vectors[agent, a]
     for row in range(len(firsts)):
-        total = scratch[row]
+        for a in range(width):
+            total[a] = scratch[at(row * width + a)]
         for k in range(firsts[row], row):
-            total -= values[at(offsets[row] + k)] * scratch[at(k)]
-        scratch[row] = total * values[offsets[row] + row]
+            for a in range(width):
+                for b in range(width):
+                    entry = values[at((offsets[row] + k) * area + a * width + b)]
+                    total[a] -= entry * scratch[at(k * width + b)]
+        for a in range(width):
+            product = 0.0
+            for b in range(a + 1):
+                product += values[at((offsets[row] + row) * area + a * width + b)] * total[b]
+            scratch[at(row * width + a)] = product
     for row in range(len(firsts) - 1, -1, -1):
-        value = scratch[row] = scratch[row] * values[offsets[row] + row]
+        own = offsets[row] * area
+        for b in range(width):
+            total[b] = 0.0
+            for a in range(b, width):
+                total[b] += (
+                    values[at(own + row * area + a * width + b)] * scratch[at(row * width + a)]
+                )
+        for b in range(width):
+            scratch[at(row * width + b)] = total[b]
         for k in range(firsts[row], row):
-            scratch[at(k)] -= values[at(offsets[row] + k)] * value
+            for b in range(width):
+                product = 0.0
+                for a in range(width):
+                    product += values[at(own + k * area + a * width + b)] * total[a]
+                scratch[at(k * width + b)] -= product
     for agent in range(len(places)):
-        for k in range(width):
-            vectors[agent, k] = scratch[places[agent] + k]
+        for a in range(width):
+            vectors[agent, a] = scratch[at(places[agent] * width + a)]
+
+
+@helper
+def along(axes: Any, ends: Array, slopes: Array, vectors: Array, r: int) -> float:
+    """Row r times `vectors`."""
+    total = 0.0
+    for end in range(2):
+        for k in range(len(axes)):
+            total += slopes[r, end, k] * vectors[np.uint64(ends[r, end]), k]
+    return total
+
+
+@helper
+def spread(axes: Any, ends: Array, slopes: Array, vectors: Array, r: int, factor: float) -> None:
+    """Add `factor` times row r to `vectors`."""
+    for end in range(2):
+        for k in range(len(axes)):
+            vectors[np.uint64(ends[r, end]), k] += factor * slopes[r, end, k]

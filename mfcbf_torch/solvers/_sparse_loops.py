@@ -1,10 +1,10 @@
 """Projects onto the limits and the sparse rows, group by group.
 
 A row joins the working set when it is missed, and a group is the agents that working rows link.
-Coordinate ascent on the multipliers settles small groups at once, and spreads the push through
-large ones. Where it is slow, Newton's method takes over.
+Sweeps of coordinate ascent on the multipliers solve most groups. Where they are slow, an
+interior point method takes over, and it also finds out which rows must give way.
 
-`system` is (q, 1/w, stiffness, low, high, radius), and `state` is (q + Σ λ a/w, u, λ, gives).
+`system` is (q, w, stiffness, low, high, radius), and `state` is (u, λ, gives, restless).
 """
 
 from typing import Any
@@ -13,216 +13,292 @@ import numpy as np
 
 from .._compiled import Array, compiled, helper
 from .._rows import SOFT
-from ._sparse_newton import converge
-from .base import ELASTIC
+from ._interior_point import converge
+from ._skyline import MOST_WORK, along, arrange
+from .base import ELASTIC, LEAST_WEIGHT
 
-# A row's tolerance covers the solver's error many times over, so that the control is smooth.
-_PRECISION = 1e-2
-# Sweeps go on while each leaves at most this share of the error; a Newton step costs about ten.
-_CONTRACTION = 0.6
+# Solved rows are met to this share of their tolerance, of which half may be missed.
+_PRECISION = 0.2
+# Enough to solve a group of fewer rows. A quarter passes the push on through a larger one.
+_SWEEPS = 16
+# A group that is too large to factorise gets this many instead.
+_MOST_SWEEPS = 5000
+# A row joins a slow group early if this share of its agents' corrections would close it.
+_NEARLY = 0.05
 # Each rank that has given way earlier is this much softer.
 _SOFTER = 1e2
+
+# A group is copied out in the variables y = √w·u, with rows of length 1. The columns of an agent:
+_NOMINAL, _PUSHED, _POINT, _LOW, _HIGH, _EARLIER, _DRIFT = 0, 1, 2, 3, 4, 5, 6
+_ROOT, _RADIUS = 0, 1
+# And those of a row:
+_BOUND, _PULL, _GIVE, _FINEST, _NORM, _MOMENTUM = 0, 1, 2, 3, 4, 5
 
 
 @compiled
 def project(
-    share: int, shares: int, axes: Any, yielding: Array, system: Any, rows: Any, state: Any
-) -> None:
-    """Improve `state` for this share's swarms. In those `yielding` (B,), soft rows always give."""
-    nominal, mobility, _, _, _, _ = system
-    ends, slopes, bounds, tolerances, ranks = rows
-    pushed, control, multipliers, gives = state
-    count, width = len(nominal) // len(yielding), len(axes)
-    first = len(yielding) * share // shares * count
-    last = len(yielding) * (share + 1) // shares * count
-    heads, links = np.full(last - first, -1), np.empty(2 * len(ends), np.int64)
-    squares = np.zeros(len(ends))  # each working row's Σ |a|²/w
-    marks, stages = np.zeros(last - first, np.int64), np.zeros(last - first, np.int8)
-    seeds, agents = np.empty(len(ends), np.int64), np.empty(last - first, np.int64)
-    members, slow, slows, visit = np.empty(len(ends), np.int64), np.empty(len(ends), np.int64), 0, 0
+    share: int, shares: int, axes: Any, yielding: Array, roughly: bool, system: Any, rows: Any,
+    state: Any,
+) -> None:  # fmt: skip
+    """Solve anew the groups of restless agents, and leave restless those that are not finished.
 
+    Args:
+        yielding: (B,), the swarms in which soft rows always give.
+        roughly: whether a few sweeps will do, for now.
+    """
+    control, multipliers, gives, restless = state
+    count, width, total = len(control) // len(yielding), len(axes), len(multipliers)
+    first = len(yielding) * share // shares * count
+    size = len(yielding) * (share + 1) // shares * count - first
+    graph = np.full(size, -1), np.empty(2 * total, np.int64), np.zeros(size, np.int64)
+    visits, slow_agents = graph[2], np.zeros(size, np.bool_)
+    working, seeds, slow = (
+        np.zeros(total, np.bool_),
+        np.empty(total, np.int64),
+        np.empty(total, np.int64),
+    )
+    most = min(size, 2 * total)
+    space = (
+        np.empty(most, np.int64), np.empty(size, np.int64), np.empty((most, 7, width)), np.empty((most, 2)),
+        np.empty(total, np.int64), np.empty((total, 2), np.int64), np.empty((total, 2, width)), np.empty((total, 6)),
+    )  # fmt: skip
+    for i in range(first, first + size):
+        if restless[i]:
+            _rest(axes, system, control, i)
+
+    visit, slows, stage = 0, 0, 0
     while True:
-        joined = 0
-        for r in range(len(ends)):
-            if squares[r] != 0 or not first <= ends[r, 0] < last:
-                continue
-            if multipliers[r] > 0 or _miss(axes, rows, control, r) > tolerances[r] / 2:
-                for end in range(2):
-                    for k in range(width):
-                        squares[r] += slopes[r, end, k] ** 2 * mobility[ends[r, end]]
-                if not 0 < squares[r] < np.inf:  # no control can change it
-                    squares[r], multipliers[r] = -1.0, 0.0
-                    continue
-                for end in range(1 + (ends[r, 0] != ends[r, 1])):
-                    agent = ends[r, end] - first
-                    links[2 * r + end], heads[agent] = heads[agent], 2 * r + end
-                if ranks[r] == SOFT and yielding[ends[r, 0] // count]:
-                    gives[r], stages[ends[r, 0] - first] = ELASTIC, 1
-                _push(axes, system, rows, state, r, multipliers[r])
-                seeds[joined], joined = ends[r, 0], joined + 1
+        joined = _join(axes, system, rows, state, graph, first, working, seeds, slow_agents, False)
+        for i in range(first, first + size if visit == 0 else first):
+            restless[i] = False
         if joined + slows == 0:
             return
-
-        # Newton's method waits until the working set has stopped growing.
+        # Slow groups wait until the working set has stopped growing.
+        if not joined:
+            _join(axes, system, rows, state, graph, first, working, seeds, slow_agents, True)
         visit += 1
         for index in range(joined or slows):
             seed = seeds[index] if joined else slow[index]
-            if marks[seed - first] == visit:
+            if visits[seed - first] == visit:
                 continue
-            size, rank = _gather(ends, heads, links, first, seed, visit, marks, agents, members)
-            if not joined:
-                stage = stages[agents[:size] - first].max()
-                stages[seed - first] = _settle(
-                    axes, system, rows, state, squares, agents[:size], members[:rank], stage
-                )
-            elif not _sweep(axes, system, rows, state, squares, members[:rank]):
-                slow[slows], slows = seed, slows + 1
+            agents, members = _load(
+                axes, system, rows, multipliers, graph, first, seed, visit, space
+            )
+            stage = int(yielding[seed // count])
+            _give_way(system, rows, gives, space, members, stage)
+            if joined:
+                sweeps = _SWEEPS if roughly or members < _SWEEPS else _SWEEPS // 4
+                error = _sweep(axes, space, agents, members, sweeps)
+                if error > 1 and not roughly:
+                    slow[slows], slows = seed, slows + 1
+            else:
+                error = 0.0
+                _settle(axes, system, rows, gives, space, agents, members, stage)
+            for a in range(agents):
+                slow_agents[space[0][a] - first] = error > 1
+            _store(axes, system, state, space, agents, members, error > 1)
         slows *= joined > 0
 
 
 @helper
-def _gather(
-    ends: Array, heads: Array, links: Array, first: int, seed: int, visit: int, marks: Array,
-    agents: Array, members: Array,
-) -> tuple[int, int]:  # fmt: skip
-    """List the agents and the rows of the group of `seed`, and count them."""
-    agents[0], marks[seed - first], size, rank, place = seed, visit, 1, 0, 0
-    while place < size:
-        link = heads[agents[place] - first]
-        while link >= 0:
-            if link % 2 == 0:
-                members[rank], rank = link // 2, rank + 1
-            other = ends[link // 2, 1 - link % 2]
-            if marks[other - first] != visit:
-                agents[size], marks[other - first], size = other, visit, size + 1
-            link = links[link]
-        place += 1
-    return size, rank
+def _join(
+    axes: Any, system: Any, rows: Any, state: Any, graph: Any, first: int, working: Array,
+    seeds: Array, slow: Array, early: bool,
+) -> int:  # fmt: skip
+    """Add missed and active rows to the working set, and count the `seeds` of groups to solve."""
+    (ends, slopes, bounds, tolerances, _), (control, multipliers, _, restless) = rows, state
+    (heads, links, _), nominal, joined = graph, system[0], 0
+    for r in range(len(ends)):
+        i, j = ends[r, 0], ends[r, 1]
+        if working[r] or bounds[r] == -np.inf or not first <= i < first + len(heads):
+            continue
+        miss, allowed = bounds[r] - along(axes, ends, slopes, control, r), tolerances[r] / 2
+        if early and slow[i - first] and slow[j - first]:
+            for k in range(len(axes)):
+                allowed -= _NEARLY * abs(slopes[r, 0, k] * (control[i, k] - nominal[i, k]))
+                allowed -= _NEARLY * abs(slopes[r, 1, k] * (control[j, k] - nominal[j, k]))
+        if multipliers[r] > 0 or miss > allowed:
+            moves = False
+            for k in range(len(axes)):
+                moves |= (slopes[r, 0, k] != 0) | (slopes[r, 1, k] != 0)
+            if moves:
+                working[r], links[2 * r], heads[i - first] = True, heads[i - first], 2 * r
+                if j != i:
+                    links[2 * r + 1], heads[j - first] = heads[j - first], 2 * r + 1
+                if multipliers[r] == 0 or restless[i] or restless[j]:
+                    seeds[joined], joined = i, joined + 1
+    return joined
 
 
 @helper
-def _sweep(axes: Any, system: Any, rows: Any, state: Any, squares: Array, members: Array) -> bool:
-    """Coordinate ascent, back and forth while it gains quickly. Says whether it has converged."""
-    ends, _, _, tolerances, _ = rows
-    _, control, multipliers, gives = state
-    earlier = np.inf
-    for sweep in range(1000):
-        error = 0.0
-        for place in range(len(members)):
-            r = members[place if sweep % 2 == 0 else -1 - place]
-            give = gives[r] * squares[r] * system[2][ends[r, 0]] if gives[r] else 0.0
-            miss, steepest = (
-                _miss(axes, rows, control, r) - give * multipliers[r],
-                squares[r] + give,
-            )
-            if miss <= 0 and multipliers[r] == 0:
-                continue
-            error, slope = max(error, abs(miss) / tolerances[r]), steepest
-            # The limits flatten the slope. Secant steps find it, within a factor of ten.
-            for _ in range(4):
-                if abs(miss) <= _PRECISION * tolerances[r]:
-                    break
-                change = max(miss / slope, -multipliers[r])
-                multipliers[r] += change
-                _push(axes, system, rows, state, r, change)
-                before, miss = miss, _miss(axes, rows, control, r) - give * multipliers[r]
-                if multipliers[r] == 0 or abs(miss) < 0.01 * abs(before):
-                    break
-                slope = max((before - miss) / change, steepest / 10)
-        if error <= _PRECISION:
-            return True
-        if sweep % 2 == 0:
-            if not error < _CONTRACTION**2 * earlier:
-                return False
-            earlier = error
-    return False
+def _load(
+    axes: Any, system: Any, rows: Any, multipliers: Array, graph: Any, first: int, seed: int,
+    visit: int, space: Any,
+) -> tuple[int, int]:  # fmt: skip
+    """Copy out the group of `seed`, and count its agents and rows."""
+    nominal, weights, _, low, high, radius = system
+    (ends, slopes, bounds, tolerances, _), (heads, links, visits) = rows, graph
+    agents, places, vectors, numbers, members, pairs, unit, values = space
+    agents[0], visits[seed - first], places[seed - first] = seed, visit, 0
+    count, total, a = 1, 0, 0
+    while a < count:
+        i = agents[a]
+        root, own = np.sqrt(max(weights[i], LEAST_WEIGHT)), i % len(low) if len(low) > 1 else 0
+        numbers[a, _ROOT], numbers[a, _RADIUS] = root, radius * root
+        for k in range(len(axes)):
+            vectors[a, _NOMINAL, k] = vectors[a, _PUSHED, k] = nominal[i, k] * root
+            vectors[a, _LOW, k], vectors[a, _HIGH, k] = low[own, k] * root, high[own, k] * root
+        link = heads[i - first]
+        while link >= 0:
+            other = ends[link // 2, 1 - link % 2]
+            if link % 2 == 0:
+                members[total], total = link // 2, total + 1
+            if visits[other - first] != visit:
+                agents[count], visits[other - first], places[other - first] = other, visit, count
+                count += 1
+            link = links[link]
+        a += 1
+    for s in range(total):
+        r, square = members[s], 0.0
+        for end in range(2):
+            pairs[s, end] = places[ends[r, end] - first]
+            for k in range(len(axes)):
+                unit[s, end, k] = slopes[r, end, k] / numbers[pairs[s, end], _ROOT]
+                square += unit[s, end, k] ** 2
+        norm = values[s, _NORM] = max(np.sqrt(square), 1e-300)
+        values[s, _BOUND], values[s, _PULL] = bounds[r] / norm, multipliers[r] * norm
+        values[s, _FINEST] = _PRECISION * tolerances[r] / norm
+        for end in range(2):
+            for k in range(len(axes)):
+                unit[s, end, k] /= norm
+                vectors[pairs[s, end], _PUSHED, k] += values[s, _PULL] * unit[s, end, k]
+    return count, total
+
+
+@helper
+def _give_way(system: Any, rows: Any, gives: Array, space: Any, total: int, stage: int) -> bool:
+    """Let the `stage` highest ranks give way, and say whether the last of them has any row."""
+    members, values, found = space[4], space[7], False
+    for s in range(total):
+        r = members[s]
+        beyond = rows[4][r] + stage - (SOFT + 1)
+        gives[r], found = ELASTIC * _SOFTER**beyond if beyond >= 0 else 0.0, found or beyond == 0
+        values[s, _GIVE] = gives[r] * system[2][rows[0][r, 0]]
+    return found
+
+
+@helper
+def _sweep(axes: Any, space: Any, count: int, total: int, most: int) -> float:
+    """Coordinate ascent, with each sweep's change as the gradient of a conjugate gradient method.
+
+    Returns the last sweep's largest change, in units of the precision.
+    """
+    _, _, vectors, numbers, _, pairs, unit, values = space
+    width, at = len(axes), np.uint64  # an unsigned index skips the test for wrapping around
+    error = last = momentum = 0.0
+    for _ in range(most):
+        for s in range(total):
+            values[s, _MOMENTUM] = values[s, _MOMENTUM] * momentum if momentum else 0.0
+            values[s, _PULL] += values[s, _MOMENTUM]
+        for a in range(count):
+            for k in range(width):
+                drift = vectors[a, _DRIFT, k] + vectors[a, _PUSHED, k] - vectors[a, _EARLIER, k]
+                vectors[a, _DRIFT, k] = drift * momentum if momentum else 0.0
+                vectors[a, _PUSHED, k] += vectors[a, _DRIFT, k]
+                vectors[a, _EARLIER, k] = vectors[a, _PUSHED, k]
+            _clip(axes, vectors, numbers, at(a))
+        error = size = 0.0
+        for s in range(total):
+            one, other, pull = at(pairs[s, 0]), at(pairs[s, 1]), values[s, _PULL]
+            miss = values[s, _BOUND] - values[s, _GIVE] * pull
+            for k in range(width):
+                miss -= (
+                    unit[s, 0, k] * vectors[one, _POINT, k]
+                    + unit[s, 1, k] * vectors[other, _POINT, k]
+                )
+            change = max(miss / (1 + values[s, _GIVE]), -pull)
+            if change != 0:
+                values[s, _PULL], values[s, _MOMENTUM] = (
+                    pull + change,
+                    values[s, _MOMENTUM] + change,
+                )
+                error, size = max(error, abs(change) / values[s, _FINEST]), size + change**2
+                for k in range(width):
+                    vectors[one, _PUSHED, k] += change * unit[s, 0, k]
+                    vectors[other, _PUSHED, k] += change * unit[s, 1, k]
+                _clip(axes, vectors, numbers, one)
+                _clip(axes, vectors, numbers, other)
+        if error <= 1:
+            break
+        momentum, last = size / last if size < last else 0.0, size
+    return error
 
 
 @compiled
 def _settle(
-    axes: Any, system: Any, rows: Any, state: Any, squares: Array, agents: Array, members: Array,
-    stage: int,
-) -> int:  # fmt: skip
-    """Solve a group by Newton's method, and return the stage: how many ranks had to give way."""
-    nominal, mobility, stiffness, low, high, radius = system
-    ends, slopes, bounds, tolerances, ranks = rows
-    pushed, control, multipliers, gives = state
-    size, rank, width = len(agents), len(members), len(axes)
-    agents = np.sort(agents)
-    per_agent, per_row = np.empty((5, size, width)), np.empty((4, rank))
-    anchor, lowest, highest, point, walls = (
-        per_agent[0], per_agent[1], per_agent[2], per_agent[3], per_agent[4]
-    )  # fmt: skip
-    levels, softened, finest, pulls = per_row[0], per_row[1], per_row[2], per_row[3]
-    roots, pairs, unit = np.empty(size), np.empty((rank, 2), np.int64), np.empty((rank, 2, width))
-    for a, i in enumerate(agents):
-        roots[a] = 1 / np.sqrt(mobility[i])
-        for k in range(width):
-            anchor[a, k], point[a, k] = nominal[i, k] * roots[a], control[i, k] * roots[a]
-            walls[a, k] = (pushed[i, k] - control[i, k]) * roots[a]
-            lowest[a, k] = low[i % len(low), k] * roots[a]
-            highest[a, k] = high[i % len(low), k] * roots[a]
-    for s, r in enumerate(members):
-        norm = np.sqrt(squares[r])
-        levels[s], finest[s] = bounds[r] / norm, _PRECISION * tolerances[r] / norm
-        pulls[s] = multipliers[r] * norm
-        for end in range(2):
-            pairs[s, end] = np.searchsorted(agents, ends[r, end])
-            for k in range(width):
-                unit[s, end, k] = slopes[r, end, k] / (norm * roots[pairs[s, end]])
-
-    group = anchor, lowest, highest, radius * roots, pairs, unit, levels, softened, finest
-    while True:
-        for s, r in enumerate(members):
-            beyond = ranks[r] + stage - (SOFT + 1)
-            gives[r] = ELASTIC * _SOFTER**beyond if beyond >= 0 else 0.0
-            softened[s] = gives[r] * stiffness[ends[r, 0]]
-        if converge(axes, group, point, pulls, walls) or stage > SOFT:
-            break
+    axes: Any, system: Any, rows: Any, gives: Array, space: Any, count: int, total: int, stage: int,
+) -> None:  # fmt: skip
+    """Solve by interior points, with one more rank giving way each time that there is no solution."""
+    _, _, vectors, numbers, _, pairs, unit, values = space
+    own, theirs = vectors[:count], values[:total]
+    shape, work = arrange(pairs[:total], count)
+    if work > MOST_WORK:
+        _sweep(axes, space, count, total, _MOST_SWEEPS)
+        return
+    for a in range(count):
+        _clip(axes, vectors, numbers, a)
+    agents = own[:, _NOMINAL], own[:, _LOW], own[:, _HIGH], numbers[:count, _RADIUS]
+    members = pairs[:total], unit[:total], theirs[:, _BOUND], theirs[:, _GIVE], theirs[:, _FINEST]
+    state = own[:, _POINT], own[:, _PUSHED], theirs[:, _PULL]
+    while not converge(axes, shape, agents, members, state) and stage <= SOFT:
         stage += 1
-        while stage <= SOFT and not (ranks[members] == SOFT + 1 - stage).any():
+        while not _give_way(system, rows, gives, space, total, stage) and stage <= SOFT:
             stage += 1
-        pulls[:], walls[:] = 0.0, 0.0
-
-    pressed = np.zeros(size, np.bool_)
-    for s, r in enumerate(members):
-        multipliers[r] = pulls[s] / np.sqrt(squares[r]) if pulls[s] < np.inf else 0.0
-        pressed[pairs[s, 0]] |= multipliers[r] > 0
-        pressed[pairs[s, 1]] |= multipliers[r] > 0
-    for a, i in enumerate(agents):
-        for k in range(width):
-            pushed[i, k] = (point[a, k] + walls[a, k]) / roots[a] if pressed[a] else nominal[i, k]
-        _clip(axes, system, state, i)
-    return stage
 
 
 @helper
-def _miss(axes: Any, rows: Any, control: Array, r: int) -> float:
-    ends, slopes, bounds, _, _ = rows
-    miss = bounds[r]
-    for end in range(2):
+def _store(
+    axes: Any, system: Any, state: Any, space: Any, count: int, total: int, unfinished: bool
+) -> None:
+    agents, _, vectors, numbers, members, pairs, _, values = space
+    (control, multipliers, _, restless), (_, _, _, low, high, _) = state, system
+    for a in range(count):
+        restless[agents[a]], numbers[a, _RADIUS] = unfinished, -1.0
+    for s in range(total):
+        pull = values[s, _PULL]
+        multipliers[members[s]] = pull / values[s, _NORM] if pull < np.inf else 0.0
+        if 0 < pull < np.inf:
+            numbers[pairs[s, 0], _RADIUS] = numbers[pairs[s, 1], _RADIUS] = 1.0
+    for a in range(count):
+        i = agents[a]
+        own = i % len(low) if len(low) > 1 else 0
+        if numbers[a, _RADIUS] < 0:  # no row presses on it
+            _rest(axes, system, control, i)
+            continue
         for k in range(len(axes)):
-            miss -= slopes[r, end, k] * control[np.uint64(ends[r, end]), k]
-    return miss
+            value = vectors[a, _POINT, k] / numbers[a, _ROOT]
+            control[i, k] = min(max(value, low[own, k]), high[own, k])
 
 
 @helper
-def _push(axes: Any, system: Any, rows: Any, state: Any, r: int, change: float) -> None:
-    ends, slopes, _, _, _ = rows
-    for end in range(2):
-        i = np.uint64(ends[r, end])
-        for k in range(len(axes)):
-            state[0][i, k] += change * system[1][i] * slopes[r, end, k]
-        _clip(axes, system, state, i)
-
-
-@helper
-def _clip(axes: Any, system: Any, state: Any, i: int) -> None:
-    _, _, _, low, high, radius = system
-    pushed, control, _, _ = state
-    square, own = 0.0, np.int64(i) % len(low) if len(low) > 1 else 0
+def _rest(axes: Any, system: Any, control: Array, i: int) -> None:
+    """The nominal control, within the limits."""
+    nominal, _, _, low, high, radius = system
+    square, own = 0.0, i % len(low) if len(low) > 1 else 0
     for k in range(len(axes)):
-        square += pushed[i, k] ** 2
+        square += nominal[i, k] ** 2
     shrink = radius / np.sqrt(square) if square > radius**2 else 1.0
     for k in range(len(axes)):
-        control[i, k] = min(max(pushed[i, k] * shrink, low[own, k]), high[own, k])
+        control[i, k] = min(max(nominal[i, k] * shrink, low[own, k]), high[own, k])
+
+
+@helper
+def _clip(axes: Any, vectors: Array, numbers: Array, a: int) -> None:
+    square, shrink = 0.0, 1.0
+    for k in range(len(axes)):
+        square += vectors[a, _PUSHED, k] ** 2
+    if square > numbers[a, _RADIUS] ** 2:
+        shrink = numbers[a, _RADIUS] / np.sqrt(square)
+    for k in range(len(axes)):
+        value = vectors[a, _PUSHED, k] * shrink
+        vectors[a, _POINT, k] = min(max(value, vectors[a, _LOW, k]), vectors[a, _HIGH, k])

@@ -10,18 +10,31 @@ from typing import Any
 import numpy as np
 
 from .._compiled import Array, compiled, helper
-from ._skyline import arrange, factorise, substitute
-from ._sparse_newton import MOST_WORK
+from ._skyline import MOST_WORK, along, arrange, factorise, spread, substitute
+from .base import LEAST_WEIGHT
 
 # The root of the machine epsilon: the ridge's error, and that of rounding divided by it, are equal.
 _RIDGE = 1e-8
-_REFINEMENTS = 3
+_REFINEMENTS = 2
 
 
 @compiled
-def prepare(axes: Any, system: Any, pushed: Array, ends: Array, slopes: Array, gives: Array) -> Any:
-    """Everything that `respond` needs, for the active rows at `pushed` = q + Σ λ a/w."""
-    _, mobility, stiffness, low, high, radius = system
+def prepare(
+    axes: Any, system: Any, ends: Array, slopes: Array, multipliers: Array, gives: Array
+) -> Any:
+    """Everything that `respond` needs, for the active rows, and the work that it takes."""
+    nominal, weights, stiffness, low, high, radius = system
+    pushed, mobility = np.empty_like(nominal), np.empty(len(nominal))
+    for i in range(len(nominal)):
+        mobility[i] = 1 / max(weights[i], LEAST_WEIGHT)
+        for k in range(len(axes)):
+            pushed[i, k] = nominal[i, k]
+    for r in range(len(ends)):
+        for end in range(2):
+            for k in range(len(axes)):
+                pushed[ends[r, end], k] += (
+                    multipliers[r] * slopes[r, end, k] * mobility[ends[r, end]]
+                )
     width, places = len(axes), np.full(len(pushed), -1)
     agents, pairs, size = np.empty(ends.size, np.int64), np.empty_like(ends), 0
     for r in range(len(ends)):
@@ -43,7 +56,7 @@ def prepare(axes: Any, system: Any, pushed: Array, ends: Array, slopes: Array, g
                 roots[i, k, other] -= root * pushed[i, k] * pushed[i, other] / square
 
     unit, norms = np.zeros_like(slopes), np.zeros(len(ends))
-    softened, weights = np.empty(len(ends)), np.empty(len(ends))
+    softened, ridged = np.empty(len(ends)), np.empty(len(ends))
     for r in range(len(ends)):
         for end in range(2):
             for k in range(width):
@@ -55,21 +68,29 @@ def prepare(axes: Any, system: Any, pushed: Array, ends: Array, slopes: Array, g
                 for other in range(width):
                     unit[r, end, k] += roots[ends[r, end], k, other] * slopes[r, end, other] * scale
         softened[r] = gives[r] * stiffness[ends[r, 0]]
-        weights[r] = 1 / (softened[r] + _RIDGE)
-    shape, work = arrange(pairs, size, width)
-    values = np.empty(shape[2][-1] if work <= MOST_WORK else 0)
-    blocks = np.zeros((size, width, width))
-    for k in range(width):
-        blocks[:, k, k] = 1.0
+        ridged[r] = 1 / (softened[r] + _RIDGE)
+    shape, work = arrange(pairs, size)
+    values = np.empty(shape[2][-1] * width**2 if work <= MOST_WORK else 0)
     if work <= MOST_WORK:
-        factorise(axes, shape, blocks, pairs, unit, weights, values)
-    return (roots, agents[:size], pairs, unit, norms, softened, weights, shape, values), work
+        factorise(axes, shape, np.ones(size), pairs, unit, ridged, values)
+    return (
+        roots,
+        agents[:size],
+        pairs,
+        unit,
+        norms,
+        softened,
+        ridged,
+        shape,
+        values,
+        mobility,
+    ), work
 
 
 @compiled
-def respond(axes: Any, mobility: Array, prepared: Any, push: Array, rise: Array) -> Any:
+def respond(axes: Any, prepared: Any, push: Array, rise: Array) -> Any:
     """The changes of u and of λ, if q changes by `push` and the rows' bounds by `rise`."""
-    roots, agents, pairs, unit, norms, softened, weights, shape, values = prepared
+    roots, agents, pairs, unit, norms, softened, weights, shape, values, mobility = prepared
     width, size = len(axes), len(agents)
     inner, move = np.zeros_like(push), np.zeros_like(push)
     _multiply(axes, roots, push, inner)
@@ -82,13 +103,13 @@ def respond(axes: Any, mobility: Array, prepared: Any, push: Array, rise: Array)
         step[:] = 0.0
         for r in range(len(pairs)):
             miss = (rise[r] / norms[r] if norms[r] > 0 else 0.0) - softened[r] * pulls[r]
-            changes[r] = weights[r] * (miss - _along(axes, pairs, unit, point, r))
-            _spread(axes, pairs, unit, step, r, changes[r])
+            changes[r] = weights[r] * (miss - along(axes, pairs, unit, point, r))
+            spread(axes, pairs, unit, step, r, changes[r])
         substitute(axes, shape, values, step, scratch)
         for r in range(len(pairs)):
-            changes[r] -= weights[r] * _along(axes, pairs, unit, step, r)
+            changes[r] -= weights[r] * along(axes, pairs, unit, step, r)
             pulls[r] += changes[r]
-            _spread(axes, pairs, unit, point, r, changes[r])
+            spread(axes, pairs, unit, point, r, changes[r])
     for a in range(size):
         for k in range(width):
             inner[agents[a], k] = point[a, k] * np.sqrt(mobility[agents[a]])
@@ -98,25 +119,38 @@ def respond(axes: Any, mobility: Array, prepared: Any, push: Array, rise: Array)
     return move, pulls
 
 
+@compiled
+def pull_back(
+    axes: Any,
+    prepared: Any,
+    ends: Array,
+    slopes: Array,
+    multipliers: Array,
+    gives: Array,
+    cotangent: Array,
+) -> Any:
+    """q̄, and for each row the direction λ·d + 2·give·νλ·a/w and the change ν; see `Optimum`."""
+    mobility, push, directions = prepared[-1], np.empty_like(cotangent), np.empty_like(slopes)
+    for i in range(len(push)):
+        for k in range(len(axes)):
+            push[i, k] = cotangent[i, k] * mobility[i]
+    move, changes = respond(axes, prepared, push, np.zeros(len(ends)))
+    for r in range(len(ends)):
+        for end in range(2):
+            stretch = 2 * gives[r] * changes[r] * mobility[ends[r, end]]
+            for k in range(len(axes)):
+                directions[r, end, k] = multipliers[r] * (
+                    move[ends[r, end], k] + stretch * slopes[r, end, k]
+                )
+    for i in range(len(push)):
+        for k in range(len(axes)):
+            move[i, k] /= mobility[i]
+    return move, directions, changes
+
+
 @helper
 def _multiply(axes: Any, matrices: Array, vectors: Array, out: Array) -> None:
     for i in range(len(vectors)):
         for k in range(len(axes)):
             for other in range(len(axes)):
                 out[i, k] += matrices[i, k, other] * vectors[i, other]
-
-
-@helper
-def _along(axes: Any, pairs: Array, unit: Array, vectors: Array, r: int) -> float:
-    total = 0.0
-    for end in range(2):
-        for k in range(len(axes)):
-            total += unit[r, end, k] * vectors[pairs[r, end], k]
-    return total
-
-
-@helper
-def _spread(axes: Any, pairs: Array, unit: Array, vectors: Array, r: int, factor: float) -> None:
-    for end in range(2):
-        for k in range(len(axes)):
-            vectors[pairs[r, end], k] += factor * unit[r, end, k]

@@ -1,6 +1,7 @@
 """The quadratic programme that both solvers solve, and what happens when it has no solution."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,17 +33,32 @@ class Problem(NamedTuple):
     A row with a give may be missed by σ, at the cost σ² / (2·give·Σ_i |a_i|²/w_i).
 
     Attributes:
-        nominal: q, (B, n, m).
-        weights: w, (B, n). An agent of weight 0 is not moved by any row.
-        stiffness: (B·n,) or None: a factor that is in the weights, but that the cost of a miss
+        like: a tensor (B, n, m) with the call's precision and device.
+        nominal: q, (B·n, m).
+        weights: w, (B·n,). An agent of weight 0 is not moved by any row.
+        stiffness: (B·n,), a factor that is in the weights, but that the cost of a miss
             must not grow with. It is the same for agents that share a row which gives.
     """
 
-    nominal: Tensor
-    weights: Tensor
+    like: Tensor
+    nominal: np.ndarray
+    weights: np.ndarray
+    stiffness: np.ndarray
     dense: DenseRows | None = None
     sparse: SparseRows | None = None
-    stiffness: np.ndarray | None = None
+
+    def tensor(self, per_agent: np.ndarray) -> Tensor:
+        """(B·n, ...) as (B, n, ...), in float64 on the call's device."""
+        shaped = per_agent.reshape(*self.like.shape[:2], *per_agent.shape[1:])
+        return torch.as_tensor(shaped, device=self.like.device)
+
+    def mobility(self) -> Tensor:
+        """1/w, (B, n, 1), and 0 for absent agents."""
+        return self.tensor((self.weights > 0) / np.maximum(self.weights, LEAST_WEIGHT)).unsqueeze(2)
+
+    def stiffened(self, gives: np.ndarray) -> np.ndarray:
+        """The dense rows' gives (B, k), for norms that are taken with the stiffened weights."""
+        return gives * self.stiffness[:: self.like.shape[1], None]
 
 
 class Forces(NamedTuple):
@@ -56,16 +72,23 @@ class Solution(NamedTuple):
     """u = project(q + Σ λ a/w).
 
     Attributes:
-        control: (B, n, m).
+        control: (B·n, m).
+        restless: (B·n,), the agents whose control is still to be found.
         dense: each (B, k).
         sparse: each (R,).
         notes: whatever else the solver needs for `attach`.
     """
 
-    control: Tensor
+    control: np.ndarray
+    restless: np.ndarray
     dense: Forces | None
     sparse: Forces | None
     notes: Any = None
+
+
+# Maps the control's gradient (B·n, m) to that of q, and for the `needed` rows to the directions and
+# changes that a barrier's `Adjoint` takes.
+Pullback = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 
 class Solver(ABC):
@@ -88,12 +111,17 @@ class Solver(ABC):
 
     @abstractmethod
     def attempt(
-        self, problem: Problem, gives: np.ndarray, stages: np.ndarray, start: Solution | None
+        self,
+        problem: Problem,
+        gives: np.ndarray,
+        stages: np.ndarray,
+        start: Solution,
+        roughly: bool,
     ) -> tuple[Solution, np.ndarray]:
         """Solve with these `gives` (B, k) of the dense rows, and say where that worked, (B,).
 
         Sparse rows give way by rank, only in groups where they conflict. From stage 1 of `stages`
-        (B,), the soft ones give way everywhere. `start` solves a similar problem.
+        (B,), the soft ones give way everywhere. The other arguments are those of `project`.
         """
 
     @abstractmethod
@@ -102,36 +130,41 @@ class Solver(ABC):
 
     @abstractmethod
     def attach(
-        self, problem: Problem, solution: Solution, dense: Graph | None, sparse: Graph | None
+        self,
+        problem: Problem,
+        solution: Solution,
+        nominal: Tensor,
+        dense: Graph | None,
+        sparse: Graph | None,
     ) -> Tensor:
         """The solution's control, with its derivatives in the nominal one and in the rows."""
+
+    def adjoint(self, problem: Problem, solution: Solution) -> Pullback | None:
+        """A faster way than `attach` to first derivatives, if there are only sparse rows."""
+        return None
 
     def check(self, agents: int, controls: int, barriers: int) -> None:  # noqa: B027
         """Refuse a problem that this solver cannot take, before any work is done."""
 
-    def breaks_constraints(self, controls: Tensor, nominal: Tensor, weights: Tensor) -> np.ndarray:
-        """(B,), where the user's constraints do not hold."""
-        return np.zeros(len(controls), bool)
+    def breaks_constraints(
+        self, controls: np.ndarray, clipped: np.ndarray, weights: Tensor
+    ) -> np.ndarray:
+        """(B,), where the user's constraints do not hold; `clipped` q sets the controls' scale."""
+        return np.zeros(len(weights), bool)
 
-    def project(self, problem: Problem, start: Solution | None = None) -> Solution:
-        """Meet all rows. If they conflict, the soft ones give way first."""
-        soft = np.zeros(0, int) if problem.dense is None else problem.dense.soft.astype(int)
-        stages = np.zeros(len(problem.nominal), int)
+    def project(self, problem: Problem, start: Solution, roughly: bool = False) -> Solution:
+        """Meet all rows. If they conflict, the soft ones give way first.
+
+        Args:
+            start: solves a similar problem. Groups without a restless agent may keep its answer.
+            roughly: whether groups that are slow to solve may be left restless.
+        """
+        stages = np.zeros(problem.like.shape[0], int)
+        soft = stages[:0] if problem.dense is None else problem.dense.soft.astype(int)
+        gives = np.zeros((len(stages), len(soft)))
         while True:
-            solution, met = self.attempt(problem, _ATTEMPTS[stages[:, None], soft], stages, start)
-            failed = ~met & (stages < len(_ATTEMPTS) - 1)
-            if not np.count_nonzero(failed):
+            solution, met = self.attempt(problem, gives, stages, start, roughly)
+            if np.count_nonzero(met) == len(met) or not (failed := ~met & (stages < 2)).any():
                 return solution
             stages = stages + failed
-
-
-def mobility(weights: Tensor) -> Tensor:
-    """1/w in float64, and 0 for absent agents."""
-    return torch.where(weights > 0, weights.double().clamp_min(LEAST_WEIGHT).reciprocal(), 0)
-
-
-def stiffened(gives: np.ndarray, problem: Problem) -> np.ndarray:
-    """The dense rows' gives (B, k), for norms that are taken with the stiffened weights."""
-    if problem.stiffness is None:
-        return gives
-    return gives * problem.stiffness.reshape(len(gives), -1).max(1, keepdims=True)
+            gives = _ATTEMPTS[stages[:, None], soft]

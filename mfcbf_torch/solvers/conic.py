@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._numerics import choose, to_host
+from .._numerics import by_agent, choose, to_host
 from .._regions import UNBOUNDED, BoxRegion, PolytopeRegion, Region, SimpleRegion
 from .._rows import Graph, SparseRows
 from ._polytope import project_onto_polytope, with_faces
@@ -20,7 +20,6 @@ from .base import (
     Solution,
     Solver,
     least_row_norm,
-    stiffened,
 )
 
 Constraints = Callable[[Any], Sequence[Any]]
@@ -61,58 +60,73 @@ class ConicSolver(Solver):
         assert isinstance(self.limits, PolytopeRegion)
         return project_onto_polytope(self.limits, controls)
 
-    def breaks_constraints(self, controls: Tensor, nominal: Tensor, weights: Tensor) -> np.ndarray:
-        swarms = zip(
-            controls, self.clip(nominal) if self.couples else nominal, weights > 0, strict=True
-        )
+    def breaks_constraints(
+        self, controls: np.ndarray, clipped: np.ndarray, weights: Tensor
+    ) -> np.ndarray:
+        shaped = (part.reshape(*weights.shape, -1) for part in (controls, clipped))
+        swarms = zip(*shaped, to_host(weights) > 0, strict=True)
         return np.array([not self._holds(u[present], q[present]) for u, q, present in swarms])
 
     def attempt(
-        self, problem: Problem, gives: np.ndarray, stages: np.ndarray, start: Solution | None
+        self,
+        problem: Problem,
+        gives: np.ndarray,
+        stages: np.ndarray,
+        start: Solution,
+        roughly: bool,
     ) -> tuple[Solution, np.ndarray]:
         from ._excerpt import Excerpt  # cvxpy is slow to load
 
-        clipped, rows = self.clip(problem.nominal), problem.sparse
+        nominal, rows = problem.tensor(problem.nominal).to(problem.like.dtype), problem.sparse
+        clipped = self.clip(nominal)
         dense = Forces(np.zeros(gives.shape), gives)
         sparse = Forces(np.zeros(0), np.zeros(0))
         if rows is not None:
             sparse = Forces(np.zeros(len(rows.ends)), self._sparse_gives(problem, rows, stages))
         controls, met, programmes = list(clipped), np.ones(len(gives), bool), {}
         for swarm in range(len(gives)):
-            part = Excerpt(self, problem, clipped, swarm, stiffened(gives, problem), sparse.gives)
-            if part.holds and self._holds(clipped[swarm, part.agents], clipped[swarm, part.agents]):
+            part = Excerpt(
+                self, problem, nominal, clipped, swarm, problem.stiffened(gives), sparse.gives
+            )
+            first = to_host(clipped[swarm, part.agents].double())
+            if part.holds and self._holds(first, first):
                 continue
             programme = self._programme(part)
             found = programme.solve(part.swarm)
-            met[swarm] = found is not None and self._holds(found[0], clipped[swarm, part.agents])
+            met[swarm] = found is not None and self._holds(found[0].numpy(), first)
             if met[swarm]:
                 controls[swarm], programmes[swarm] = part.placed(found[0]), (programme, part.used)
                 part.place_multipliers(found[1], dense.multipliers, sparse.multipliers)
         # The solver may end a hair outside the limits.
-        control = self.clip(torch.stack(controls))
+        control = by_agent(self.clip(torch.stack(controls)))
         forces = (None if problem.dense is None else dense, None if rows is None else sparse)
-        return Solution(control, *forces, programmes), met
+        return Solution(control, np.zeros(len(control), bool), *forces, programmes), met
 
     def needed(self, solution: Solution) -> np.ndarray | None:
         return None if solution.sparse is None else np.arange(len(solution.sparse.gives))
 
     def attach(
-        self, problem: Problem, solution: Solution, dense: Graph | None, sparse: Graph | None
+        self,
+        problem: Problem,
+        solution: Solution,
+        nominal: Tensor,
+        dense: Graph | None,
+        sparse: Graph | None,
     ) -> Tensor:
         from ._excerpt import Excerpt
 
-        clipped = self.clip(problem.nominal)
+        clipped = self.clip(nominal)
         controls, solved = list(clipped), np.zeros(len(clipped), bool)
         gives = np.zeros((len(clipped), 0)) if solution.dense is None else solution.dense.gives
         sparse_gives = np.zeros(0) if solution.sparse is None else solution.sparse.gives
         for swarm, (programme, used) in solution.notes.items():
             part = Excerpt(
-                self, problem, clipped, swarm, gives, sparse_gives, (dense, sparse, used)
+                self, problem, nominal, clipped, swarm, gives, sparse_gives, (dense, sparse, used)
             )
             if (found := programme.solve(part.swarm)) is not None:
                 controls[swarm], solved[swarm] = part.placed(found[0]), True
         control = choose(solved, torch.stack(controls), clipped)
-        return solution.control.detach() + (control - control.detach())
+        return problem.tensor(solution.control).to(control.dtype) + (control - control.detach())
 
     def _sparse_gives(self, problem: Problem, rows: SparseRows, stages: np.ndarray) -> np.ndarray:
         """Which rows must give way is part of the problem, and the same for both solvers."""
@@ -121,9 +135,9 @@ class ConicSolver(Solver):
             limits, all_rows = UNBOUNDED, with_faces(rows, limits)
         assert isinstance(limits, SimpleRegion)
         local = WithRows(limits, problem, all_rows, stages > 0, None)
-        local.project(problem.nominal)
+        local.project(problem.tensor(problem.nominal))
         # At the last stage, the user's constraints may be what the rows conflict with.
-        last = (stages == 2)[rows.ends[:, 0] // problem.weights.shape[1]] & self.couples
+        last = (stages == 2)[rows.ends[:, 0] // problem.like.shape[1]] & self.couples
         return np.maximum(local.forces.gives[: len(rows.ends)], ELASTIC * last)
 
     def _programme(self, part: Any) -> Any:
@@ -145,9 +159,9 @@ class ConicSolver(Solver):
 
         return fingerprint(self.constraints, agents, controls)
 
-    def _holds(self, control: Tensor, nominal: Tensor) -> bool:
+    def _holds(self, control: np.ndarray, nominal: np.ndarray) -> bool:
         if self.constraints is None:
             return True
         from ._constraints import hold
 
-        return hold(self.constraints, to_host(control.double()), to_host(nominal.double()))
+        return hold(self.constraints, control, nominal)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._modes import refuse_batched
-from .._numerics import compiled_module, runs_fused
+from .._numerics import by_agent, compiled_module, from_host, runs_fused, to_host
 from .._regions import SimpleRegion
 from .._rows import Graph
 from .._shards import Shards
@@ -15,7 +15,7 @@ from ._dual_torch import TorchDual
 from ._local import LimitsAlone, WithRows
 from ._newton import TOLERANCE
 from ._optimum import Optimum
-from .base import Forces, Problem, Solution, Solver, stiffened
+from .base import Forces, Problem, Pullback, Solution, Solver
 
 
 class DualSolver(Solver):
@@ -35,56 +35,64 @@ class DualSolver(Solver):
         return self.limits.project(controls)
 
     def attempt(
-        self, problem: Problem, gives: np.ndarray, stages: np.ndarray, start: Solution | None
+        self,
+        problem: Problem,
+        gives: np.ndarray,
+        stages: np.ndarray,
+        start: Solution,
+        roughly: bool,
     ) -> tuple[Solution, np.ndarray]:
-        nominal, weights, dense, sparse, _ = problem
-        rows = None
-        if sparse is not None:
-            rows = WithRows(self.limits, problem, sparse, stages > 0, start and start.sparse)
-            if dense is None:
-                control = rows.improve(nominal, self.clip(nominal))
-                return Solution(control, None, rows.forces), stages == 0
-        assert dense is not None
-        give = stiffened(gives, problem)
+        rows = problem.sparse and WithRows(
+            self.limits, problem, problem.sparse, stages > 0, start.sparse
+        )
+        if rows and problem.dense is None:
+            found = rows.improve(problem.nominal, start.control, start.restless, roughly)
+            return Solution(*found, None, rows.forces), stages == 0
+        give, nobody = problem.stiffened(gives), np.zeros(len(start.restless), bool)
         if self.is_fused(problem):
-            parts = nominal, weights, dense.slopes, dense.bounds
             solve = compiled_module("solvers._dual_fused").solve
-            control, multipliers, met = solve(parts, give, self.limits)
-            return Solution(control, Forces(multipliers, gives), None), met
+            control, multipliers, met = solve(problem, give, self.limits)
+            return Solution(control, nobody, Forces(multipliers, gives), None), met
 
         # The dense rows cannot be met more closely than the sparse ones beneath them are.
         tolerance = (
-            TOLERANCE
-            if rows is None
-            else max(self.accuracy / 10, torch.finfo(nominal.dtype).eps / 10)
+            max(self.accuracy, torch.finfo(problem.like.dtype).eps) / 4 if rows else TOLERANCE
         )
         dual = TorchDual(
-            problem, give, rows or LimitsAlone(self.limits, nominal), self.shards, tolerance
+            problem, give, rows or LimitsAlone(self.limits, problem.like), self.shards, tolerance
         )
-        found, done = dual.maximise()
-        control, forces = (
-            dual.control(found).to(nominal.dtype),
-            Forces(found.numpy(force=True), gives),
-        )
-        return Solution(control, forces, rows and rows.forces), done.numpy(force=True)
+        pulls, done = dual.maximise()
+        control, forces = by_agent(dual.control(pulls)), Forces(to_host(pulls), gives)
+        return Solution(control, nobody, forces, rows and rows.forces), to_host(done)
 
     def is_fused(self, problem: Problem) -> bool:
-        return problem.sparse is None and runs_fused(problem.nominal) and not self.shards.active
+        return problem.sparse is None and runs_fused(problem.like) and not self.shards.active
 
     def needed(self, solution: Solution) -> np.ndarray | None:
         return None if solution.sparse is None else np.flatnonzero(solution.sparse.multipliers)
 
     def attach(
-        self, problem: Problem, solution: Solution, dense: Graph | None, sparse: Graph | None
+        self,
+        problem: Problem,
+        solution: Solution,
+        nominal: Tensor,
+        dense: Graph | None,
+        sparse: Graph | None,
     ) -> Tensor:
-        nominal = problem.nominal
         swarms, count, width = nominal.shape
         dense = dense or Graph(
             nominal.new_zeros(swarms, 0, count, width), nominal.new_zeros(swarms, 0)
         )
         sparse = sparse or Graph(nominal.new_zeros(0, 2, width), nominal.new_zeros(0))
-        constant = problem._replace(nominal=nominal.detach())
-        return _Attach.apply(self, constant, solution, nominal, *dense, *sparse)
+        # The dense rows come again as a graph, which a checkpoint is free to drop.
+        return _Attach.apply(self, problem._replace(dense=None), solution, nominal, *dense, *sparse)
+
+    def adjoint(self, problem: Problem, solution: Solution) -> Pullback | None:
+        if problem.sparse is None or problem.dense is not None:
+            return None
+        rows = WithRows(self.limits, problem, problem.sparse, np.zeros(0, bool), solution.sparse)
+        rows.rest_at(problem.nominal)
+        return rows.pull_back
 
 
 class _Attach(torch.autograd.Function):
@@ -92,12 +100,10 @@ class _Attach(torch.autograd.Function):
     def forward(
         ctx: Any, solver: DualSolver, problem: Problem, solution: Solution, *parts: Tensor
     ) -> Tensor:
-        # The rows' numbers come with the parts, which a checkpoint is free to drop.
-        ctx.solver, ctx.problem = solver, problem._replace(dense=None)
-        ctx.solution, ctx.optimum = solution._replace(control=None), None
+        ctx.solver, ctx.problem, ctx.solution, ctx.optimum = solver, problem, solution, None
         ctx.save_for_backward(*parts)
         ctx.set_materialize_grads(False)
-        return solution.control.detach().clone()
+        return from_host(solution.control.reshape(problem.like.shape), problem.like)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -107,15 +113,9 @@ class _Attach(torch.autograd.Function):
         solver, problem, solution, given = ctx.solver, ctx.problem, ctx.solution, ctx.saved_tensors
         if solver.is_fused(problem) and not torch.is_grad_enabled():
             pull_back = compiled_module("solvers._dual_fused").pull_back
-            fused, (multipliers, gives) = (given[0], problem.weights, *given[1:3]), solution.dense
-            return (
-                None,
-                None,
-                None,
-                *pull_back(fused, gives, solver.limits, multipliers, cotangent),
-                None,
-                None,
-            )
+            found = pull_back(problem, given[1], solution.dense, solver.limits, cotangent)
+            shaped = (from_host(a.reshape(b.shape), b) for a, b in zip(found, given, strict=False))
+            return None, None, None, *shaped, None, None
 
         # The copies keep the parts' own links to each other out of a higher derivative.
         parts = tuple(

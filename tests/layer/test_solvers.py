@@ -8,9 +8,10 @@ from reference import array
 from torch.testing import assert_close
 
 import mfcbf_torch as mf
+from mfcbf_torch._numerics import by_agent
 from mfcbf_torch._rows import DenseRows, Graph
 from mfcbf_torch._shards import WHOLE
-from mfcbf_torch.solvers.base import Problem
+from mfcbf_torch.solvers.base import Problem, Solution
 from mfcbf_torch.solvers.conic import ConicSolver, Programmes
 from mfcbf_torch.solvers.dual import DualSolver
 
@@ -41,12 +42,14 @@ def feasible_problem(swarms, count):
 
 
 def project(solver, nominal, weights, rows, bounds, gives=0.0):
-    zeros = np.zeros(bounds.shape)
-    problem = Problem(nominal, weights, DenseRows(rows, bounds, zeros, zeros, zeros[0] > 0))
+    zeros, ones = np.zeros(bounds.shape), np.ones(weights.numel())
+    dense = DenseRows(rows, array(bounds), zeros, zeros, zeros[0] > 0)
+    problem = Problem(nominal, by_agent(nominal), by_agent(weights), ones, dense)
+    start, stages = Solution(problem.nominal, ones > 0, None, None), np.zeros(len(zeros), int)
     with torch.no_grad():
-        solution, met = solver.attempt(problem, zeros + gives, np.zeros(len(zeros), int), None)
+        solution, met = solver.attempt(problem, zeros + gives, stages, start, roughly=False)
     assert met.all()
-    return solver.attach(problem, solution, Graph(rows, bounds), None)
+    return solver.attach(problem, solution, nominal, Graph(rows, bounds), None)
 
 
 @pytest.mark.parametrize("count", [1, 2, 5])
