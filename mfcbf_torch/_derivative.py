@@ -42,7 +42,9 @@ def _through_graphs(search: Search, nominal: Tensor) -> Tensor:
     def residual(control: Tensor) -> Tensor:
         return _projected(search, nominal, _held(search, control)) - control
 
-    return rooted(search.move.control, residual, *_inverses(search), search.solver.order)
+    return rooted(
+        search.move.control, residual, *_inverses(search, nominal.detach()), search.solver.order
+    )
 
 
 class _Direct(torch.autograd.Function):
@@ -155,12 +157,14 @@ def _joined(graphs: list[Graph], axis: int) -> Graph | None:
     return Graph(*(torch.cat(parts, axis) for parts in zip(*graphs, strict=True)))
 
 
-def _inverses(search: Search) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
+def _inverses(
+    search: Search, nominal: Tensor
+) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
     """(I − ∂T/∂u)⁻¹ and its transpose. Each builds T's graph anew, so that none is kept."""
 
     def linearised() -> tuple[Tensor, Tensor]:
         control = search.move.control.clone().requires_grad_()
-        return control, _projected(search, search.nominal, _held(search, control))
+        return control, _projected(search, nominal, _held(search, control))
 
     def pulled(output: Tensor, point: Tensor, vector: Tensor, keep: bool = False) -> Tensor:
         if not output.requires_grad:

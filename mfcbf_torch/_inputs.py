@@ -202,11 +202,12 @@ def _normalise(
         raise ValueError(
             f"{name} are not differentiated, got a tensor that requires grad; detach it"
         )
-    flat = frame.flatten(name, weights, (count,))
-    signs = frame.flatten(name, weights.sign(), (count,))
-    frame.require(name, signs >= 0, flat, "be at least 0")
+    # They are scaled before they are rounded to the call's precision, where they might vanish.
+    wide = frame._replace(dtype=torch.float64) if weights.dtype == torch.float64 else frame
+    flat = wide.flatten(name, weights, (count,))
+    frame.require(name, flat >= 0, flat, "be at least 0")
     peaks = shards.max(flat.amax(1))
     relative = flat / torch.where(peaks > 0, peaks, 1).unsqueeze(1)
     shares = relative / shards.sum(relative.sum(1, keepdim=True)).clamp_min(1)
     # A weight that underflowed to 0 would mark its point absent, and so leave it unprotected.
-    return torch.maximum(shares, signs * torch.finfo(frame.dtype).tiny), peaks
+    return torch.maximum(shares, flat.sign() * torch.finfo(frame.dtype).tiny).to(frame.dtype), peaks

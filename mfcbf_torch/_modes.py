@@ -42,7 +42,9 @@ def refuse_transforms(name: str) -> None:
 
 def is_transformed() -> bool:
     """Whether what is computed outside torch would be lost."""
-    recorded = torch.compiler.is_compiling() or torch.jit.is_tracing() or forward_ad._current_level >= 0
+    recorded = (
+        torch.compiler.is_compiling() or torch.jit.is_tracing() or forward_ad._current_level >= 0
+    )
     return recorded or torch._C._are_functorch_transforms_active()
 
 

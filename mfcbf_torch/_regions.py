@@ -108,7 +108,9 @@ class BallRegion(SimpleRegion):
         if not runs_fused(controls) or is_transformed():
             return in_torch(controls)
         array = np.ascontiguousarray(to_host(controls))
-        shortened = compiled_module("_region_loops").shortened(array.reshape(-1, array.shape[-1]), rim, inner)
+        shortened = compiled_module("_region_loops").shortened(
+            array.reshape(-1, array.shape[-1]), rim, inner
+        )
         return deferred(in_torch, torch.from_numpy(shortened.reshape(array.shape)), controls)
 
     def arrays(self, dtype: torch.dtype) -> tuple[np.ndarray, np.ndarray, float]:

@@ -22,8 +22,8 @@ from .solvers.base import Forces, Problem, Solution, Solver
 
 # After half of these, a group gives up the least correction, and stiffens until its rows hold.
 ROUNDS = 48
-# Curved rows change so much in the first rounds that projecting onto them exactly would be wasted.
-_ROUGH_ROUNDS = 2
+# Curved rows change so much in the first round that projecting onto them exactly would be wasted.
+_ROUGH_ROUNDS = 1
 _NOTHING = np.zeros(0)
 _NO_ROWS = np.zeros((0, 2), np.int64), np.zeros((0, 2, 1)), _NOTHING, _NOTHING
 

@@ -15,16 +15,16 @@ import mfcbf_torch as mf
 
 
 def windy_drift(s, x):
-    return torch.cat([x[..., 2:], 0.3 * torch.sin(s + x[..., :2]) - 0.2 * x[..., 2:]], -1)
+    return torch.cat([x[..., 2:], 0.3 * torch.sin(s + x[..., :2].double()) - 0.2 * x[..., 2:]], -1)
 
 
 def windy_actuation(s, x):
-    gain = 1 + 0.2 * torch.cos(s + x[..., :1])
+    gain = 1 + 0.2 * torch.cos(s + x[..., :1].double())
     return x.new_tensor([[0, 0], [0, 0], [1, 0.2], [0, 1]]) * gain.unsqueeze(-1)
 
 
 def room_outside_disc(s, x, weights, cap=0.6):
-    inside = torch.sigmoid(4 * (0.8 + 0.1 * s[:, None] - x[..., :2].square().sum(-1)))
+    inside = torch.sigmoid(4 * (0.8 + 0.1 * s[:, None].sin() - x[..., :2].square().sum(-1)))
     return cap - (weights * inside).sum(-1)
 
 
@@ -170,7 +170,7 @@ def plain_value(name, barrier, s, x, w, others, unicycle=False):
         return min((x[:, :2] - barrier.low).min(), (barrier.high - x[:, :2]).min())
     if name == "function":
         return barrier.fn.keywords["cap"] - w @ (
-            0.5 + 0.5 * np.tanh(2 * (0.8 + 0.1 * s - (x[:, :2] ** 2).sum(1)))
+            0.5 + 0.5 * np.tanh(2 * (0.8 + 0.1 * np.sin(s) - (x[:, :2] ** 2).sum(1)))
         )
     if barrier.on == "position":
         x, y = x[:, :2], y[:, :2]

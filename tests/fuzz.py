@@ -5,6 +5,7 @@ import collections
 import multiprocessing
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import cases
 import numpy as np
@@ -14,6 +15,8 @@ import mfcbf_torch as mf
 
 # Cases that share one layer and one call. cvxpylayers pays for each swarm, so it gets fewer.
 SWARMS = {"dual": 50, "cvxpylayers": 3}
+# Safe with a broken promise, a control outside its limits, and INFEASIBLE though braking is safe.
+FAULTS = ("broken", "outside_limits", "needless")
 
 
 def run(seed):
@@ -25,6 +28,9 @@ def run(seed):
     names = [name, *map(str, rng.choice(cases.BARRIERS, rng.choice(3, p=[0.7, 0.2, 0.1])))]
     dtype = [torch.float32, torch.float64][rng.integers(2)]
     agents, dt = int(rng.integers(1, 13)), float(10 ** rng.uniform(-2, -0.6))
+    swarms = SWARMS[solver]
+    if solver == "dual" and rng.random() < 0.08 and not set(cases.TRANSPORT) & set(names):
+        swarms, agents = 3, int(rng.integers(100, 400))
     bound = 0.02 * (rng.random() < 0.3 and takes_disturbance(names, dynamics))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*can never")
@@ -34,7 +40,7 @@ def run(seed):
             limits,
             solver,
             seed,
-            SWARMS[solver],
+            swarms,
             agents,
             dtype,
             dt,
@@ -48,7 +54,7 @@ def run(seed):
         ]
         broken = cases.broken_promises(case, result, pushes)
     counts = collections.Counter(mf.Status(status).name for status in result.status.tolist())
-    counts[solver] = SWARMS[solver]
+    counts[solver] = swarms
     outside = not (
         result.control.isfinite().all() and cases.within_limits(case.layer.limits, result.control)
     )
@@ -65,41 +71,53 @@ def takes_disturbance(names, dynamics):
 
 
 def roughen(case, rng, bound):
-    """Vary the controls' size, and now and then drop agents, stack two, or move far away."""
+    """Vary the controls' size and the time; now and then spread the weights, drop agents, stack
+    two, or move far away.
+    """
     x, weights, others = case.x.clone(), case.weights.clone(), case.others
     if rng.random() < 0.2:
         weights[:, 1:] *= torch.from_numpy(rng.random(weights[:, 1:].shape) < 0.7)
+    if rng.random() < 0.2:
+        # In float64, since the least of these underflow in float32.
+        decades = rng.choice([4, 12, 60]) * rng.random(weights[:, 1:].shape) ** 3
+        weights = weights.double() * torch.from_numpy(np.c_[np.ones(len(x)), 10**-decades])
     if rng.random() < 0.05:
         x[0, -1] = x[0, 0]
     if rng.random() < 0.15 and not {"geofence", "function"} & set(case.names):
         shift = torch.zeros_like(x[0, 0])
         shift[:2] = 10 ** rng.uniform(1, 4)
         x, others = x + shift, replace(others, states=others.states + shift)
-    q = case.q * 10 ** rng.uniform(-1, 1)
-    return replace(case, x=x, q=q, weights=weights, others=replace(others, disturbance=bound))
+    q = case.q * 10 ** (rng.uniform(3, 20) if rng.random() < 0.1 else rng.uniform(-1, 1))
+    s = 1.8e9 + 100 * rng.random() if rng.random() < 0.2 else case.s
+    return replace(case, s=s, x=x, q=q, weights=weights, others=replace(others, disturbance=bound))
 
 
-def run_alone(seed):
+def run_alone(function, seed):
     torch.set_num_threads(1)
-    counts = run(seed)
-    if counts["broken"] or counts["outside_limits"]:
+    counts = function(seed)
+    if any(counts[fault] for fault in FAULTS):
         print(f"seed {seed}: {dict(counts)}", flush=True)
     return counts
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(function, description):
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("cases", type=int)
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--processes", type=int, default=None)
     arguments = parser.parse_args()
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.cases)
     with multiprocessing.get_context("spawn").Pool(arguments.processes) as pool:
         total = collections.Counter()
-        for counts in pool.imap(run_alone, range(arguments.cases), 5):
+        for counts in pool.imap(partial(run_alone, function), seeds):
             total.update(counts, layers=1)
             if total["layers"] % 100 == 0:
                 print(dict(total), flush=True)
             if total["dual"] + total["cvxpylayers"] >= arguments.cases:
                 break
-    names = ("layers", *SWARMS, *mf.Status.__members__, "broken", "outside_limits")
-    print({name: total[name] for name in names})
-    raise SystemExit(total["broken"] + total["outside_limits"] > 0)
+    print({name: total[name] for name in ("layers", *SWARMS, *mf.Status.__members__, *FAULTS)})
+    raise SystemExit(any(total[fault] for fault in FAULTS))
+
+
+if __name__ == "__main__":
+    main(run, __doc__)

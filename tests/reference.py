@@ -84,3 +84,34 @@ def closest_pair(positions):
 
 def closest_other(positions, others, radii=0.0):
     return (cdist(positions, others) - radii).min(initial=np.inf)
+
+
+def triangle_distance(a, b, c):
+    """From 0 to the triangles with the corners (..., p)."""
+
+    def to_edge(start, end):
+        edge = end - start
+        share = np.clip(-(start * edge).sum(-1) / np.maximum((edge**2).sum(-1), 1e-300), 0, 1)
+        return np.linalg.norm(start + share[..., None] * edge, axis=-1)
+
+    distance = np.minimum(np.minimum(to_edge(a, b), to_edge(b, c)), to_edge(c, a))
+    a, b, c = (np.pad(z, [(0, 0)] * (z.ndim - 1) + [(0, 3 - z.shape[-1])]) for z in (a, b, c))
+    normal = np.cross(b - a, c - b)
+    size = np.linalg.norm(normal, axis=-1)
+    sides = [(np.cross(u, v) * normal).sum(-1) > 0 for u, v in ((a, b), (b, c), (c, a))]
+    inside = np.all(sides, 0) & (size > 1e-12 * ((c - a) ** 2).sum(-1))
+    return np.where(inside, np.abs((a * normal).sum(-1)) / np.maximum(size, 1e-300), distance)
+
+
+def stopping_time(velocity, braking, dt):
+    """τ (..., 1), for velocities (..., p) and a deceleration (..., 1)."""
+    return np.hypot(np.linalg.norm(velocity, axis=-1, keepdims=True) / braking, dt) / 2
+
+
+def pair_gaps(p, v, braking, dt, distance):
+    """(..., pairs) in the order of `np.triu_indices`, for positions and velocities (..., n, p)."""
+    i, j = np.triu_indices(p.shape[-2], 1)
+    time = stopping_time(v, braking, dt)
+    offset, stop = p[..., i, :] - p[..., j, :], p + time * v
+    shared = np.minimum(time[..., i, :], time[..., j, :]) * (v[..., i, :] - v[..., j, :])
+    return triangle_distance(offset, offset + shared, stop[..., i, :] - stop[..., j, :]) - distance

@@ -86,7 +86,7 @@ class GapStep(Condition, Adjoint):
         return SparseRows(*rows)
 
     def covers(self, move: Move) -> bool:
-        self._after(move)
+        self._rowed = *self._rowed[:2], self._after(move)
         return self._near is self._rowed[0]
 
     def loosen(self, agents: np.ndarray) -> np.ndarray:
@@ -215,11 +215,12 @@ class GapStep(Condition, Adjoint):
             return
         pairs = self.rule.near_pairs(g, own, reach, self._partners, self._room)
         near, self._least, self._worst = self._loops.measure(g, self._now, pairs)
-        self._near, self._searched, self._listed = (
-            _Near(*near),
-            reach,
-            np.zeros((len(pairs), 3), bool),
-        )
+        listed = np.zeros((len(pairs), 3), bool)
+        if len(self._searched) and g.momentum:
+            keys = (some @ [len(g.widths), 1] for some in (self._near.pairs, pairs))
+            _, old, new = np.intersect1d(*keys, assume_unique=True, return_indices=True)
+            listed[new] = self._listed[old]
+        self._near, self._searched, self._listed = _Near(*near), reach, listed
         if g.decay == 1:
             if self._value is None:
                 self._value = self.scene.setting.shards.min(from_host(self._least, self.scene.x))

@@ -49,7 +49,11 @@ def _sort(axes: Any, points: Array, radii: Array, apart: float, first: int, last
             for k in range(gridded):
                 low[k] = min(low[k], points[i, k]) if count else points[i, k]
                 high[k] = max(high[k], points[i, k]) if count else points[i, k]
-            count, total, largest = count + 1, total + radii[i] + apart / 2, max(largest, radii[i] + apart / 2)
+            count, total, largest = (
+                count + 1,
+                total + radii[i] + apart / 2,
+                max(largest, radii[i] + apart / 2),
+            )
     # A cell as wide as a typical search: most searches then read two cells along each axis.
     inverse = count / (4 * total) if total > 0 else 0.0
     cells, sizes = np.ones(3), np.ones(3, np.int64)
@@ -92,7 +96,7 @@ def _search(
     axes: Any, grid: Any, points: Array, radii: Array, first: int, last: int, mutual: bool,
     pairs: Array, found: int, room: int,
 ) -> int:  # fmt: skip
-    """Add one swarm's pairs, and return their end; beyond `room`, stop. 
+    """Add one swarm's pairs, and return their end; beyond `room`, stop.
 
     Among points, a usual ball looks for the usual ones after it, and a larger for all smaller ones.
     """
@@ -115,7 +119,9 @@ def _search(
                 base = ((layer & (sizes[2] - 1)) * sizes[1] + (line & (sizes[1] - 1))) * sizes[0]
                 start, stop = x, x + columns
                 while stop > start:
-                    for j in range(max(starts[base + start], least), starts[base + min(stop, sizes[0])]):
+                    for j in range(
+                        max(starts[base + start], least), starts[base + min(stop, sizes[0])]
+                    ):
                         square, theirs = 0.0, balls[j, dim]
                         for k in range(dim):
                             square += (centre[k] - balls[j, k]) ** 2

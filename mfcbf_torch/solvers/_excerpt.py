@@ -23,9 +23,11 @@ class Excerpt:
     tolerances accept wrong answers.
 
     Args:
-        tracked: the dense and sparse rows for autograd, and which of them were used before.
+        tracked: the dense and sparse rows for autograd.
 
     Attributes:
+        pattern: what a programme is built for: the controls' shape, the number of dense rows, and
+            the sparse rows' agents.
         holds: whether the nearest controls within the limits already meet the rows.
     """
 
@@ -56,7 +58,7 @@ class Excerpt:
                 else values.detach() + (hosted(graph) - hosted(graph).detach())
             )
 
-        graphs = [graph or (None, None) for graph in (tracked or (None, None))[:2]]
+        graphs = [graph or (None, None) for graph in tracked or (None, None)]
         q, start, masses = (
             hosted(part[swarm, self.agents]) for part in (nominal, clipped, weights)
         )
@@ -88,7 +90,7 @@ class Excerpt:
             & np.isfinite(sizes + missing)
             & (sizes > least_row_norm(clipped.dtype))
         )
-        self.used = used & (missing < longest * sizes) if tracked is None else tracked[2]
+        self.used = used & (missing < longest * sizes)
         tolerances = np.r_[np.zeros(len(slopes)), rows.tolerances[self.rows]]
         self.holds = bool((missing <= tolerances / 2)[self.used].all())
 
@@ -100,6 +102,7 @@ class Excerpt:
             for side in box.arrays(clipped.dtype)[:2]
         )
         self.ends = ends[self.used[own:]]
+        self.pattern = tuple(q.shape), int(self.used[:own].sum()), self.ends.tobytes()
         self.swarm = Swarm(
             q,
             roots,

@@ -58,13 +58,9 @@ class Programme:
     """
 
     def __init__(
-        self,
-        shape: tuple[int, ...],
-        dense: int,
-        ends: np.ndarray,
-        limits: Region,
-        extra: Constraints | None,
+        self, pattern: tuple[Any, ...], ends: np.ndarray, limits: Region, extra: Constraints | None,
     ) -> None:
+        shape, dense, _ = self.pattern = pattern
         self.limits, self.ends, count = limits, ends, dense + len(ends)
         given: dict[str, Any] = {}
 

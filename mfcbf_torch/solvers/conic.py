@@ -95,7 +95,7 @@ class ConicSolver(Solver):
             found = programme.solve(part.swarm)
             met[swarm] = found is not None and self._holds(found[0].numpy(), first)
             if met[swarm]:
-                controls[swarm], programmes[swarm] = part.placed(found[0]), (programme, part.used)
+                controls[swarm], programmes[swarm] = part.placed(found[0]), programme
                 part.place_multipliers(found[1], dense.multipliers, sparse.multipliers)
         # The solver may end a hair outside the limits.
         control = by_agent(self.clip(torch.stack(controls)))
@@ -119,10 +119,12 @@ class ConicSolver(Solver):
         controls, solved = list(clipped), np.zeros(len(clipped), bool)
         gives = np.zeros((len(clipped), 0)) if solution.dense is None else solution.dense.gives
         sparse_gives = np.zeros(0) if solution.sparse is None else solution.sparse.gives
-        for swarm, (programme, used) in solution.notes.items():
+        for swarm, programme in solution.notes.items():
             part = Excerpt(
-                self, problem, nominal, clipped, swarm, gives, sparse_gives, (dense, sparse, used)
+                self, problem, nominal, clipped, swarm, gives, sparse_gives, (dense, sparse)
             )
+            if programme.pattern != part.pattern:  # more rows have come near since
+                programme = self._programme(part)
             if (found := programme.solve(part.swarm)) is not None:
                 controls[swarm], solved[swarm] = part.placed(found[0]), True
         control = choose(solved, torch.stack(controls), clipped)
@@ -143,10 +145,9 @@ class ConicSolver(Solver):
     def _programme(self, part: Any) -> Any:
         from ._programme import Programme
 
-        shape, dense = tuple(part.swarm.nominal.shape), len(part.swarm.dense)
-        key = (shape, dense, part.ends.tobytes(), self.limits, self._fingerprint(*shape))
+        key = (part.pattern, self.limits, self._fingerprint(*part.swarm.nominal.shape))
         programme = self._cache.pop(key, None)
-        programme = programme or Programme(shape, dense, part.ends, self.limits, self.constraints)
+        programme = programme or Programme(part.pattern, part.ends, self.limits, self.constraints)
         self._cache[key] = programme
         for oldest in list(self._cache)[:-_CACHED_PROGRAMMES]:
             self._cache.pop(oldest, None)

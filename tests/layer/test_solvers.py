@@ -124,7 +124,7 @@ def test_an_infeasible_swarm_leaves_the_others_as_they_were(solver, dt):
     apart = torch.autograd.grad(alone.control.square().sum(), (x, q))
     for ours, theirs in zip(together, apart, strict=True):
         assert ours.isfinite().all()
-        assert_close(ours[::2], theirs[::2])
+        assert_close(ours[::2], theirs[::2], atol=1e-9 if solver == "dual" else 1e-5, rtol=0)
 
 
 def test_raise_names_the_swarm():
