@@ -24,6 +24,9 @@ from .solvers.base import Forces, Problem, Solution, Solver
 ROUNDS = 48
 # Curved rows change so much in the first round that projecting onto them exactly would be wasted.
 _ROUGH_ROUNDS = 1
+# Beside sparse rows, an agent weighs at least this share of the mean: to pass on a much heavier
+# one's push would take more digits than float64 has.
+_LEAST_WEIGHT = 1e-8
 _NOTHING = np.zeros(0)
 _NO_ROWS = np.zeros((0, 2), np.int64), np.zeros((0, 2, 1)), _NOTHING, _NOTHING
 
@@ -67,7 +70,7 @@ class Search:
             scene.setting.shards,
         )
         self.curved = any(condition.curved for condition in conditions)
-        self.precision = max(torch.finfo(clipped.dtype).eps, (10 * solver.accuracy) ** 2)
+        self.precision = max(torch.finfo(clipped.dtype).eps, 1e-4 * solver.accuracy)
         self._like, self._loops = clipped.detach(), compiled_module("_search_loops")
         self._swarms, self._count, _ = clipped.shape
         self.move, self.solution = Move(scene, by_agent(clipped), self._like), None
@@ -83,6 +86,10 @@ class Search:
             )
         if self._anyone(restless):
             self._nominal, self._weights = by_agent(nominal), by_agent(scene.weights)
+            if self.rows.sparse is not None and self._weights.min() < _LEAST_WEIGHT / self._count:
+                self._weights = np.maximum(
+                    self._weights, _LEAST_WEIGHT / self._count * (self._weights > 0)
+                )
             self._run(restless)
         self.verdicts = self.verdicts or self._check()
 
@@ -128,7 +135,9 @@ class Search:
                     (before, self._forces(rows, solution)),
                     (control, self._forces(self.rows, self.solution)),
                 )
-                sums = self._loops.tally(groups, self._weights, problem.stiffness, then, now)
+                sums, loads = self._loops.tally(
+                    groups, self._coupled, self._weights, problem.stiffness, then, now
+                )
                 if self.shards.active:
                     whole = self._count * np.flatnonzero(self._coupled)
                     sums[whole] = self.shards.total(sums[whole], self._like.device)
@@ -137,7 +146,7 @@ class Search:
                 )
                 arguments = self.precision, least, self._nominal, self._weights, control, unsettled
                 problem = Problem(
-                    self._like, *self._loops.stiffen(groups, sums, moving, *arguments)
+                    self._like, *self._loops.stiffen(groups, sums, loads, moving, *arguments)
                 )
             if retreat is not None and self.rows.dense is not None:
                 restless |= retreat.review(control, self.rows.dense, self._dense_missed).repeat(

@@ -105,27 +105,36 @@ def add_forces(rows: Any, multipliers: Array, forces: Array) -> None:
 
 
 @compiled
-def tally(groups: Array, weights: Array, stiffness: Array, before: Any, after: Any) -> Array:
-    """For each group, from its agents' (control, force) before and after a round.
+def tally(
+    groups: Array, coupled: Array, weights: Array, stiffness: Array, before: Any, after: Any
+) -> Any:
+    """Sums for each group, from its agents' (control, force) before and after a round, and each ℓ.
 
-    With the step s and the change y of the force f, the sums are Σ |y + (stiffness − 1)·w·s|²/w,
-    which is how far the control is from optimal, Σ |f|²/w, Σ s·y and Σ w|s|².
+    With the step s and the change y of the force f, they are Σ |y + (stiffness − 1)·w·s|²/w, which
+    is how far the control is from optimal, Σ |f|²/w, Σ s·y and Σ ℓ|s|². The curvature that an agent
+    feels goes with its load ℓ: |f|, or its weight where a dense row couples the swarm.
     """
-    sums = np.zeros((len(groups), 4))
+    sums, loads, count = (
+        np.zeros((len(groups), 4)),
+        np.zeros(len(groups)),
+        len(groups) // len(coupled),
+    )
     for i in range(len(groups)):
-        weight, total = weights[i], sums[groups[i]]
-        for k in range(before[0].shape[1] if weight > 0 else 0):
-            step, change = after[0][i, k] - before[0][i, k], after[1][i, k] - before[1][i, k]
-            total[0] += (change + (stiffness[i] - 1) * weight * step) ** 2 / weight
-            total[1] += before[1][i, k] ** 2 / weight
-            total[2] += step * change
-            total[3] += weight * step**2
-    return sums
+        weight, total, force, length = weights[i], sums[groups[i]], 0.0, 0.0
+        if weight > 0:
+            for k in range(before[0].shape[1]):
+                step, change = after[0][i, k] - before[0][i, k], after[1][i, k] - before[1][i, k]
+                total[0] += (change + (stiffness[i] - 1) * weight * step) ** 2 / weight
+                total[2] += step * change
+                force, length = force + before[1][i, k] ** 2, length + step**2
+            loads[i] = weight if coupled[i // count] else np.sqrt(force)
+            total[1], total[3] = total[1] + force / weight, total[3] + loads[i] * length
+    return sums, loads
 
 
 @compiled
 def stiffen(
-    groups: Array, sums: Array, moving: Array, precision: float, least: float, nominal: Array,
+    groups: Array, sums: Array, loads: Array, moving: Array, precision: float, least: float, nominal: Array,
     weights: Array, control: Array, unsettled: Array,
 ) -> Any:  # fmt: skip
     """Mark who is `unsettled`, and return the next round's nominal control, weights and stiffness.
@@ -140,7 +149,9 @@ def stiffen(
     for i in range(len(groups)):
         total = sums[groups[i]]
         unsettled[i] |= moving[i] and total[0] > precision * total[1]
-        measured = 1 - total[2] / total[3] if total[3] > 0 else 1.0
+        measured = (
+            1 - total[2] / total[3] * loads[i] / weights[i] if total[3] * loads[i] > 0 else 1.0
+        )
         stiffness[i] = (
             measured if measured > max(least, _LEAST_STIFFNESS) else max(least, _LEAST_STIFFNESS)
         )

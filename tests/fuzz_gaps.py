@@ -31,7 +31,9 @@ class World:
         self.dtype, dim = [torch.float32, torch.float64][rng.integers(2)], self.dim
         self.half = 0.3 + 0.25 * self.count ** (1 / dim) * rng.uniform(1, 2)
         self.centre = 10 ** rng.uniform(1, 3) * (rng.random() < 0.15)
-        self.kept = [True] * 3 if rng.random() < 0.5 else list(rng.permutation(3) < rng.integers(1, 3))
+        self.kept = (
+            [True] * 3 if rng.random() < 0.5 else list(rng.permutation(3) < rng.integers(1, 3))
+        )
         self.bound = 0.02 * (rng.random() < 0.15)
 
         strength = rng.uniform(1, 4, (self.count, 1))
@@ -76,7 +78,9 @@ class World:
         self.gain = 10 ** (rng.uniform(3, 12) if rng.random() < 0.08 else rng.uniform(0, 1.3))
 
     def places(self, count):
-        return self.centre + self.half * self.rng.uniform(-0.99, 0.99, (self.swarms, count, self.dim))
+        return self.centre + self.half * self.rng.uniform(
+            -0.99, 0.99, (self.swarms, count, self.dim)
+        )
 
     def tensor(self, values):
         return torch.from_numpy(values).to(self.dtype)
@@ -93,7 +97,11 @@ class World:
 
     def gaps(self, x, rocks, braked=True):
         """For each barrier: its gaps (B, g), the two agents of each (2, g), and the cap."""
-        (p, v), rates, agents = self.split(x), array(self.others.rates)[:, None], np.arange(self.count)
+        (p, v), rates, agents = (
+            self.split(x),
+            array(self.others.rates)[:, None],
+            np.arange(self.count),
+        )
         v, braking, dt = v * braked, self.braking, self.dt
         relative = (v[:, :, None] - rates) * (braked and self.momentum)
         aside = np.minimum(
@@ -103,11 +111,21 @@ class World:
         offset = p[:, :, None] - rocks[:, None]
         clear = reference.triangle_distance(offset, offset + time * relative, offset) - RADIUS
         stop = p + reference.stopping_time(v, braking, dt) * v
-        walls = [self.half - np.maximum(s * (p - self.centre), s * (stop - self.centre)) for s in (1, -1)]
+        walls = [
+            self.half - np.maximum(s * (p - self.centre), s * (stop - self.centre)) for s in (1, -1)
+        ]
         found = [
-            (reference.pair_gaps(p, v, braking, dt, DISTANCE), np.triu_indices(self.count, 1), DISTANCE),
+            (
+                reference.pair_gaps(p, v, braking, dt, DISTANCE),
+                np.triu_indices(self.count, 1),
+                DISTANCE,
+            ),
             (clear.reshape(len(p), -1), [agents.repeat(2)] * 2, RADIUS),
-            (np.concatenate(walls, 2).reshape(len(p), -1), [agents.repeat(2 * self.dim)] * 2, self.half / 5),
+            (
+                np.concatenate(walls, 2).reshape(len(p), -1),
+                [agents.repeat(2 * self.dim)] * 2,
+                self.half / 5,
+            ),
         ]
         return list(itertools.compress(found, self.kept))
 
@@ -115,7 +133,10 @@ class World:
         """(B,), where a gap of a `trusted` (B, n) agent misses its level, or 0 within the step."""
         x, u, rocks, rates = map(array, (self.x, control, self.others.states, self.others.rates))
         pushes = [self.bound * self.dt * self.rng.choice([-1, 1], z.shape) for z in (x, rocks)]
-        steps = self.moved(x, u, self.dt), array(self.layer.dynamics.step(0, self.x, control, self.dt))
+        steps = (
+            self.moved(x, u, self.dt),
+            array(self.layer.dynamics.step(0, self.x, control, self.dt)),
+        )
         later = [self.gaps(z + pushes[0], rocks + self.dt * rates + pushes[1]) for z in steps]
         times = self.dt * np.linspace(0, 1, 9)[1:]
         within = [self.gaps(self.moved(x, u, t), rocks + t * rates, braked=False) for t in times]
@@ -136,7 +157,9 @@ class World:
         low, high = np.zeros_like(v[..., :1]), np.ones_like(v[..., :1])
         for _ in range(45):
             share = (low + high) / 2
-            reach = self.dt * (1 + share) / 2 + share * reference.stopping_time(share * v, self.braking, self.dt)
+            reach = self.dt * (1 + share) / 2 + share * reference.stopping_time(
+                share * v, self.braking, self.dt
+            )
             short = reach < reference.stopping_time(v, self.braking, self.dt)
             low, high = np.where(short, share, low), np.where(short, high, share)
         return self.tensor((share - 1) * v / self.dt)
@@ -155,7 +178,11 @@ def run(seed, agents=1200):
         infeasible = (result.status == mf.Status.INFEASIBLE).numpy()
         if infeasible.any() and not world.bound:
             # Braking counts as safe if it leaves room for the margin that the docs state.
-            spare = 100 * torch.finfo(world.dtype).eps * (1 + np.abs(array(world.x)).max((1, 2)))[:, None]
+            spare = (
+                100
+                * torch.finfo(world.dtype).eps
+                * (1 + np.abs(array(world.x)).max((1, 2)))[:, None]
+            )
             fails = world.misses(world.brake(), np.ones(q.shape[:2], bool), spare)
             counts["needless"] += int((infeasible & ~fails).sum())
         world.x = world.layer.dynamics.step(0.0, world.x, result.control, world.dt)

@@ -88,7 +88,8 @@ class DivergenceRule(Rule, SmoothFunction):
 
     def angles(self, scene: Scene) -> tuple[int, ...]:
         """The compared coordinates that become a cosine in their place, and a sine at the end."""
-        return scene.setting.plant.angles if self.barrier.on == "state" else ()
+        angles = scene.setting.plant.angles
+        return angles if angles and self.barrier.on == "state" else ()
 
     def clouds(self, scene: Scene) -> tuple[Cloud, Cloud]:
         own, theirs = (self._compared(scene, z) for z in (scene.x, scene.population.states))

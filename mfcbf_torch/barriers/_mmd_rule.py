@@ -61,7 +61,9 @@ class MMDRule(DivergenceRule):
 
     def angles(self, scene: Scene) -> tuple[int, ...]:
         # A user's kernel, or features drawn for fewer coordinates, cannot take the sines.
-        angles, sums = super().angles(scene), sums_of(self.barrier.kernel)
+        if not (angles := super().angles(scene)):
+            return ()
+        sums = sums_of(self.barrier.kernel)
         fits = (
             isinstance(sums, SmoothSums)
             and scene.x.shape[-1] + len(angles) <= sums.most_coordinates
@@ -71,12 +73,12 @@ class MMDRule(DivergenceRule):
     def clouds(self, scene: Scene) -> tuple[Cloud, Cloud]:
         """Such a kernel gets each angle within half a turn of the others' mean direction."""
         own, theirs = super().clouds(scene)
-        if not (angles := list(super().angles(scene))) or self.angles(scene):
+        if not (angles := super().angles(scene)) or self.angles(scene):
             return own, theirs
         given, weights = theirs.points.detach(), theirs.weights.unsqueeze(1)
         mean = torch.atan2(weights @ given.sin(), weights @ given.cos())
         turn = torch.zeros_like(mean)
-        turn[..., angles] = 2 * math.pi
+        turn[..., list(angles)] = 2 * math.pi
         own, theirs = (
             Cloud(z - turn * ((z.detach() - mean) / (2 * math.pi)).round(), w)
             for z, w in (own, theirs)

@@ -1,6 +1,7 @@
 """The conditions of a smooth barrier, which are dense rows: at the next state, or at this one."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -93,6 +94,11 @@ class _Step(Condition):
             self._latest = move, parts, to_host(deficits), self._margin(move, after, parts)[:, None]
         return self._latest[1:]
 
+    @cached_property
+    def _others_extent(self) -> Tensor:
+        assert self._next_others is not None
+        return self.scene.population.states.abs().maximum(self._next_others.states.abs())
+
     def _slopes(self, move: Move, parts: tuple[Slopes, ...]) -> Tensor:
         s, x, _, _, setting = self.scene
         pull = setting.plant.step_slope
@@ -110,8 +116,7 @@ class _Step(Condition):
         for slopes in parts:
             moved = moved + after.setting.shards.dot(slopes.on_swarm, move.extent)[1]
             if after.others is not None and slopes.on_others is not None:
-                extent = self.scene.population.states.abs().maximum(after.others.states.abs())
-                moved += WHOLE.dot(slopes.on_others, extent)[1]
+                moved += WHOLE.dot(slopes.on_others, self._others_extent)[1]
             if slopes.on_time is not None:
                 moved += np.abs(to_host(slopes.on_time * after.s)) * (time_eps / eps)
         return (3 * moved + len(parts) * (to_host(own) if isinstance(own, Tensor) else own)) * eps

@@ -102,7 +102,7 @@ class Move:
     @cached_property
     def extent(self) -> Tensor:
         """The size of each coordinate over the step, which sets the next state's rounding."""
-        return self.scene.x.detach().abs().maximum(self.after.detach().abs())
+        return self.scene.x.abs().maximum(self.after.abs())
 
     def motion(self, momentum: bool) -> tuple[Tensor, Tensor]:
         """`Plant.next_motion`, in float64 where the step allows it."""

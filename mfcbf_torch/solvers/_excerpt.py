@@ -46,7 +46,11 @@ class Excerpt:
         present = np.flatnonzero(to_host(weights[swarm]))
         self.agents = present if dense is not None or solver.couples else np.unique(ends)
         ends = np.searchsorted(self.agents, ends)
-        gives = gives * problem.stiffness[rows.ends[self.rows, 0]]
+        shares = np.square(rows.slopes[self.rows]).sum(2) / problem.weights[rows.ends[self.rows]]
+        gives = gives * (
+            (shares * problem.stiffness[rows.ends[self.rows]]).sum(1)
+            / np.maximum(shares.sum(1), 1e-300)
+        )
 
         def hosted(tensor: Tensor) -> Tensor:
             return tensor.to("cpu", torch.float64)

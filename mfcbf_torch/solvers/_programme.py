@@ -58,7 +58,11 @@ class Programme:
     """
 
     def __init__(
-        self, pattern: tuple[Any, ...], ends: np.ndarray, limits: Region, extra: Constraints | None,
+        self,
+        pattern: tuple[Any, ...],
+        ends: np.ndarray,
+        limits: Region,
+        extra: Constraints | None,
     ) -> None:
         shape, dense, _ = self.pattern = pattern
         self.limits, self.ends, count = limits, ends, dense + len(ends)

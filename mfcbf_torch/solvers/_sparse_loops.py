@@ -183,7 +183,10 @@ def _give_way(system: Any, rows: Any, gives: Array, space: Any, total: int, stag
         r = members[s]
         beyond = rows[4][r] + stage - (SOFT + 1)
         gives[r], found = ELASTIC * _SOFTER**beyond if beyond >= 0 else 0.0, found or beyond == 0
-        values[s, _GIVE] = gives[r] * system[2][rows[0][r, 0]]
+        values[s, _GIVE] = 0.0
+        for end in range(2 if gives[r] else 0):
+            for slope in space[6][s, end]:
+                values[s, _GIVE] += gives[r] * slope**2 * system[2][rows[0][r, end]]
     return found
 
 

@@ -37,7 +37,7 @@ class Problem(NamedTuple):
         nominal: q, (B·n, m).
         weights: w, (B·n,). An agent of weight 0 is not moved by any row.
         stiffness: (B·n,), a factor that is in the weights, but that the cost of a miss
-            must not grow with. It is the same for agents that share a row which gives.
+            must not grow with. It is the same throughout a swarm whose dense rows are active.
     """
 
     like: Tensor
@@ -58,7 +58,7 @@ class Problem(NamedTuple):
 
     def stiffened(self, gives: np.ndarray) -> np.ndarray:
         """The dense rows' gives (B, k), for norms that are taken with the stiffened weights."""
-        return gives * self.stiffness[:: self.like.shape[1], None]
+        return gives * self.stiffness.reshape(len(gives), -1).max(1, keepdims=True)
 
 
 class Forces(NamedTuple):

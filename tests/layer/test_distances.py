@@ -175,7 +175,9 @@ def test_neighbour_search_finds_exactly_the_overlaps(seed, dim, mutual):
     theirs = own if mutual else balls(40)
     near = cdist(own[0], theirs[0]) <= own[1][:, None] + theirs[1]
     near &= (own[2][:, None] == theirs[2]) & (own[1][:, None] >= 0) & (theirs[1] >= 0)
-    shares = [overlaps(k, 2, (0,) * dim, 3, mutual, 10**6, 0.0, *own[:2], *theirs[:2]) for k in range(2)]
+    shares = [
+        overlaps(k, 2, (0,) * dim, 3, mutual, 10**6, 0.0, *own[:2], *theirs[:2]) for k in range(2)
+    ]
     found = sorted(np.concatenate([pairs for pairs, _ in shares]).tolist())
     assert found == np.argwhere(np.triu(near, 1) if mutual else near).tolist() != []
 
