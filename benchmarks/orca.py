@@ -90,7 +90,9 @@ def traffic() -> str:
                 with threads(cores):
                     kept += traffic_times(count, kind)
         orca, one, two = map(np.median, times)
-        rows.append((f"{count:,}", duration(orca), duration(one), f"{orca / one:.1f}×", duration(two)))
+        rows.append(
+            (f"{count:,}", duration(orca), duration(one), f"{orca / one:.1f}×", duration(two))
+        )
         print(*rows[-1], flush=True)
     return table(("agents", "ORCA", "ours, one thread", "ratio", "ours, two threads"), rows)
 
@@ -127,7 +129,16 @@ def circles() -> str:
             steps, least, times = zip(*own, strict=True)
             listed = ", ".join(f"{n:,}" if n < LONGEST else "never" for n in steps)
             every = np.concatenate(times)
-            rows.append((count, name, listed, f"{min(least):.5f}", duration(every.mean()), duration(every.max())))
+            rows.append(
+                (
+                    count,
+                    name,
+                    listed,
+                    f"{min(least):.5f}",
+                    duration(every.mean()),
+                    duration(every.max()),
+                )
+            )
             print(*rows[-1], flush=True)
     header = ("agents", "filter", "steps until all arrive", "closest", "mean step", "slowest step")
     return table(header, rows)

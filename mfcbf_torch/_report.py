@@ -1,9 +1,8 @@
 """From the check's verdicts to the `Result`, and to a warning or an error."""
 
-import sys
+import inspect
 import warnings
 from collections.abc import Iterable
-from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -63,7 +62,7 @@ class Reporter:
         )
 
     def _warn(self, message: str) -> None:
-        caller: FrameType = sys._getframe()
+        caller: Any = inspect.currentframe()
         while caller.f_back and caller.f_globals.get("__name__", "").startswith(
             (f"{__package__}.", "torch.")
         ):

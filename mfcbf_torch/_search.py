@@ -7,41 +7,25 @@ last round's secant has measured. All of this goes group by group, where a group
 active rows link, so that groups do not affect each other.
 """
 
-from typing import Any, NamedTuple
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from ._numerics import by_agent, compiled_module, filled, from_host, to_host
+from ._linearised import NOTHING, linearise
+from ._numerics import by_agent, compiled_module, filled, from_host
 from ._retreat import Retreat
-from ._rows import DenseRows, SparseRows
+from ._rows import SparseRows
 from .barriers.condition import Condition, Verdict
 from .barriers.scene import Move, Scene
 from .solvers.base import Forces, Problem, Solution, Solver
 
 # After half of these, a group gives up the least correction, and stiffens until its rows hold.
-ROUNDS = 48
-# Curved rows change so much in the first round that projecting onto them exactly would be wasted.
-_ROUGH_ROUNDS = 1
+ROUNDS = 64
+# Such a group is still differentiated as optimal, if it is within this share of being so.
+_NEARLY_OPTIMAL = 1e-2
 # Beside sparse rows, an agent weighs at least this share of the mean: to pass on a much heavier
 # one's push would take more digits than float64 has.
 _LEAST_WEIGHT = 1e-8
-_NOTHING = np.zeros(0)
-_NO_ROWS = np.zeros((0, 2), np.int64), np.zeros((0, 2, 1)), _NOTHING, _NOTHING
-
-
-class Linearised(NamedTuple):
-    """All conditions' rows at one move, joined, with each condition's own."""
-
-    dense: DenseRows | None
-    sparse: SparseRows | None
-    parts: list[DenseRows | SparseRows]
-
-    @property
-    def arrays(self) -> tuple[np.ndarray, ...]:
-        """The sparse rows, as the compiled loops take them."""
-        return _NO_ROWS if self.sparse is None else self.sparse[:4]
 
 
 class Search:
@@ -57,41 +41,39 @@ class Search:
             leave out is of the second order, so they are then right to rounding.
     """
 
-    verdicts: list[Verdict]
-
     def __init__(
         self, scene: Scene, conditions: list[Condition], nominal: Tensor, clipped: Tensor,
         solver: Solver, among: np.ndarray | None = None,
     ) -> None:  # fmt: skip
-        self.scene, self.conditions, self.solver, self.shards = (
-            scene,
-            conditions,
-            solver,
-            scene.setting.shards,
-        )
-        self.curved = any(condition.curved for condition in conditions)
+        self.scene, self.conditions, self.solver = scene, conditions, solver
+        self.shards, self.curved = scene.setting.shards, any(c.curved for c in conditions)
         self.precision = max(torch.finfo(clipped.dtype).eps, 1e-4 * solver.accuracy)
-        self._like, self._loops = clipped.detach(), compiled_module("_search_loops")
-        self._swarms, self._count, _ = clipped.shape
-        self.move, self.solution = Move(scene, by_agent(clipped), self._like), None
-        self.start = self.move.array
-        self.rows, self.rough = self._linearise(), np.zeros(len(self.move.array), bool)
-        self._coupled, self._excused = np.full(self._swarms, solver.couples), (0.0, _NOTHING)
-        self._among, self.verdicts = among, []
+        self._like, self._among = clipped.detach(), among
+        self._loops, (self._swarms, self._count, _) = (
+            compiled_module("_search_loops"),
+            clipped.shape,
+        )
+        self.start = by_agent(clipped)
+        self.move, self.rough = Move(scene, self.start, self._like), np.zeros(len(self.start), bool)
+        self.rows = linearise(conditions, self.move)
+        self.solution: Solution | None = None
+        self.verdicts: list[Verdict] = []
+        # The swarms that are one group, and by how much a projection has missed its own rows.
+        self._coupled = np.full(self._swarms, solver.couples)
+        self._dense_excuse: np.ndarray | float = 0.0
+        self._sparse_excuse = NOTHING
 
         restless = self._missed(self.rough.copy())
         if solver.couples:
-            restless |= solver.breaks_constraints(self.start, self.start, scene.weights).repeat(
-                self._count
-            )
+            broken = solver.breaks_constraints(self.start, self.start, scene.weights)
+            restless |= broken.repeat(self._count)
         if self._anyone(restless):
             self._nominal, self._weights = by_agent(nominal), by_agent(scene.weights)
-            if self.rows.sparse is not None and self._weights.min() < _LEAST_WEIGHT / self._count:
-                self._weights = np.maximum(
-                    self._weights, _LEAST_WEIGHT / self._count * (self._weights > 0)
-                )
+            least = _LEAST_WEIGHT / self._count
+            if self.rows.sparse is not None and self._weights.min() < least:
+                self._weights = np.maximum(self._weights, least * (self._weights > 0))
             self._run(restless)
-        self.verdicts = self.verdicts or self._check()
+        self.verdicts = self.verdicts or [c.check(self.move) for c in conditions]
 
     def problem(self) -> Problem:
         """The projection of q itself onto the latest rows."""
@@ -100,60 +82,34 @@ class Search:
 
     def multipliers(self) -> np.ndarray:
         """(B, k), each condition's multipliers summed, for rows in units of dH/ds."""
-        totals, dt = np.zeros((len(self.conditions), self._swarms)), self.scene.setting.dt or 1.0
-        solution: Any = self.solution
-        dense = sparse = 0
-        for total, part in zip(totals, self.rows.parts if solution else (), strict=False):
-            if isinstance(part, DenseRows):
-                own, dense = solution.dense.multipliers[:, dense:], dense + len(part.soft)
-                total += dt * own[:, : len(part.soft)].sum(1)
-            else:
-                own, sparse = solution.sparse.multipliers[sparse:], sparse + len(part.ends)
-                self._loops.totals(part.ends, own, self._count, dt, total)
+        if self.solution is None:
+            return np.zeros((self._swarms, len(self.conditions)))
+        totals = self.rows.totals(self.solution, self._swarms)
+        for total, part in zip(totals, self.rows.parts if self.shards.active else (), strict=False):
+            if isinstance(part, SparseRows):
                 total[:] = self.shards.total(total, self._like.device)
-        return totals.T
+        return totals.T * (self.scene.setting.dt or 1.0)
 
     def _run(self, restless: np.ndarray) -> None:
         problem, retreat = self.problem(), self._retreat()
-        solution = Solution(self.move.array, restless, None, None)
+        solution = Solution(self.start, restless, None, None)
         for round_ in range(ROUNDS):
-            patient, before, rows = round_ < ROUNDS // 2, self.move.array, self.rows
-            solution = self.solver.project(
-                problem, solution, self.curved and round_ < _ROUGH_ROUNDS
-            )
-            control, groups, moving = self._accept(solution, restless, retreat)
-            self.move, self.solution = Move(self.scene, control), solution._replace(control=control)
+            # Curved rows change so much in the first round that meeting them exactly is wasted.
+            solution = self.solver.project(problem, solution, roughly=self.curved and round_ == 0)
+            before, rows = self.move.array, self.rows
+            groups, moving = self._accept(solution, restless, retreat)
             if not self.curved and self._is_done():
                 return
-
-            restless = solution.restless
-            self._loosen(restless)
-            self._relinearise()
-            restless = self._missed(restless)
+            restless = self._missed(self._relinearise(solution))
             if self.curved:
-                then, now = (
-                    (before, self._forces(rows, solution)),
-                    (control, self._forces(self.rows, self.solution)),
-                )
-                sums, loads = self._loops.tally(
-                    groups, self._coupled, self._weights, problem.stiffness, then, now
-                )
-                if self.shards.active:
-                    whole = self._count * np.flatnonzero(self._coupled)
-                    sums[whole] = self.shards.total(sums[whole], self._like.device)
-                least, unsettled = (
-                    (0.0, restless) if patient else (2.0 ** (round_ - ROUNDS // 2), self.rough)
-                )
-                arguments = self.precision, least, self._nominal, self._weights, control, unsettled
-                problem = Problem(
-                    self._like, *self._loops.stiffen(groups, sums, loads, moving, *arguments)
-                )
+                then = before, rows.forces(solution)
+                problem = self._stiffened(problem, groups, moving, then, restless, round_)
             if retreat is not None and self.rows.dense is not None:
-                restless |= retreat.review(control, self.rows.dense, self._dense_missed).repeat(
-                    self._count
-                )
+                unsure = retreat.review(self.move.array, self.rows.dense, self._dense_missed)
+                restless |= unsure.repeat(self._count)
             if not self._anyone(restless):
                 return
+            assert self.solution is not None
             problem = problem._replace(dense=self.rows.dense, sparse=self.rows.sparse)
             solution = self.solution._replace(restless=restless)
         self.rough |= restless
@@ -163,125 +119,99 @@ class Search:
             restless &= self._among.repeat(self._count)
         return self.shards.any(np.count_nonzero(restless) > 0, self._like.device)
 
-    def _check(self) -> list[Verdict]:
-        return [condition.check(self.move) for condition in self.conditions]
-
-    def _is_done(self) -> bool:
-        """Linear rows need another round only if more are near now, or their margins have grown."""
-        verdicts = self._check()
-        again = not all(condition.covers(self.move) for condition in self.conditions)
-        again = again or any(np.count_nonzero(verdict.slack) for verdict in verdicts)
-        self.verdicts = [] if self.shards.any(again, self._like.device) else verdicts
-        return bool(self.verdicts)
-
-    def _linearise(self) -> Linearised:
-        parts = [condition.rows(self.move) for condition in self.conditions]
-        dense = [part for part in parts if isinstance(part, DenseRows)]
-        sparse = [part for part in parts if isinstance(part, SparseRows)]
-        if len(dense) > 1:
-            slopes, *arrays = zip(*dense, strict=True)
-            dense = [DenseRows(torch.cat(slopes, 1), *map(np.hstack, arrays))]
-        if len(sparse) > 1:
-            keyed = (
-                part._replace(keys=part.keys * len(sparse) + k) for k, part in enumerate(sparse)
-            )
-            sparse = [SparseRows(*map(np.concatenate, zip(*keyed, strict=True)))]
-        return Linearised(dense[0] if dense else None, sparse[0] if sparse else None, parts)
-
-    def _relinearise(self) -> None:
-        """More rows may have come near, and what is known of the others moves with them."""
-        earlier, self.rows = self.rows.sparse, self._linearise()
-        solution: Any = self.solution
-        if earlier is None or (sparse := self.rows.sparse) is None:
-            return
-        old: Any = slice(None)
-        new = self._loops.places(earlier.keys, sparse.keys)
-        if len(new) < len(earlier.keys):
-            _, old, new = np.intersect1d(earlier.keys, sparse.keys, True, True)
-        elif len(new) == len(sparse.keys):
-            return
-        carried = np.zeros((3, len(sparse.keys)))
-        for row, known in zip(carried, (*solution.sparse, self._excused[1]), strict=True):
-            row[new] = known[old]
-        self.solution = solution._replace(sparse=Forces(carried[0], carried[1]))
-        self._excused = self._excused[0], carried[2]
+    def _in_swarm(self, agents: np.ndarray) -> np.ndarray:
+        return self.shards.any(agents.reshape(self._swarms, -1).any(1), self._like.device)
 
     def _missed(self, agents: np.ndarray) -> np.ndarray:
-        """Mark the agents (B·n,) of rows that the move misses."""
+        """Mark the `agents` (B·n,) of rows that the move misses, beyond what is excused."""
         if self.rows.sparse is not None:
-            self._loops.missed(self.rows.arrays, self._excused[1], self.move.array, agents)
+            self._loops.missed(self.rows.arrays, self._sparse_excuse, self.move.array, agents)
         if (dense := self.rows.dense) is not None:
-            self._dense_missed = (dense.misses > dense.tolerances / 2 + self._excused[0]).any(1)
+            self._dense_missed = (dense.misses > dense.tolerances / 2 + self._dense_excuse).any(1)
             self._coupled |= self._dense_missed
             agents |= self._dense_missed.repeat(self._count)
         return agents
 
     def _accept(
         self, solution: Solution, restless: np.ndarray, retreat: Retreat | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The next control, each agent's group, and who has moved.
-
-        It also notes by how much the projection has missed its own rows, which no round can mend.
-        """
-        proposal, dense, excused = solution.control, self.rows.dense, 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Move the groups of restless agents, and return each agent's group and who has moved."""
+        proposal, dense = solution.control, self.rows.dense
         if dense is not None and solution.dense is not None:
-            self._coupled |= solution.dense.multipliers.any(1)
+            pressed, self._dense_excuse = solution.dense.multipliers.any(1), 0.0
+            self._coupled |= pressed
             if self.shards.active:
-                whole = self.shards.any(
-                    restless.reshape(self._swarms, -1).any(1), self._like.device
-                )
-                restless = restless | (whole & self._coupled).repeat(self._count)
-            if solution.dense.gives.any() or not solution.dense.multipliers.any(1).all():
-                reached = self.shards.dot(
-                    dense.slopes, from_host(proposal.reshape(self._like.shape), self._like)
-                )[0]
-                excused = self._loops.EXCUSE * np.fmax(dense.bounds - reached, 0)
+                restless = restless | (self._in_swarm(restless) & self._coupled).repeat(self._count)
+            if solution.dense.gives.any() or not pressed.all():
+                control = from_host(proposal.reshape(self._like.shape), self._like)
+                misses = dense.bounds - self.shards.dot(dense.slopes, control)[0]
+                self._dense_excuse = self._loops.EXCUSE * np.fmax(misses, 0)
         if retreat is not None:
             proposal = retreat.guard(self.move.array, proposal)
-        pulls = _NOTHING if solution.sparse is None else solution.sparse.multipliers
-        arguments = (
-            self._coupled,
-            restless,
-            self.move.array,
-            proposal,
+        pulls = NOTHING if solution.sparse is None else solution.sparse.multipliers
+        array, groups, moving, self._sparse_excuse = self._loops.accept(
+            self.rows.arrays, pulls, self._coupled, restless, self.move.array, proposal,
             self._like.dtype == torch.float32,
-        )
-        control, groups, moving, own = self._loops.accept(self.rows.arrays, pulls, *arguments)
-        self._excused = excused, own
-        return control, groups, moving
+        )  # fmt: skip
+        self.move, self.solution = Move(self.scene, array), solution._replace(control=array)
+        return groups, moving
 
-    def _loosen(self, restless: np.ndarray) -> None:
-        """Let conditions offer weaker rows for the agents whose rows have given way."""
-        sparse, forces = self.rows.sparse, self.solution and self.solution.sparse
-        if sparse is not None and forces is not None and np.count_nonzero(forces.gives):
-            agents = sparse.ends[forces.gives * forces.multipliers > 0, 0]
+    def _is_done(self) -> bool:
+        """Linear rows need another round only if more are near now, or their margins have grown."""
+        verdicts = [condition.check(self.move) for condition in self.conditions]
+        again = not all(condition.covers(self.move) for condition in self.conditions)
+        again = again or any(np.count_nonzero(verdict.slack) for verdict in verdicts)
+        self.verdicts = [] if self.shards.any(again, self._like.device) else verdicts
+        return bool(self.verdicts)
+
+    def _relinearise(self, solution: Solution) -> np.ndarray:
+        """Make the rows at the move, and return who is restless whether they hold or not."""
+        earlier, forces, restless = self.rows, solution.sparse, solution.restless
+        if earlier.sparse is not None and forces is not None and np.count_nonzero(forces.gives):
+            in_conflict = earlier.sparse.ends[forces.gives * forces.multipliers > 0, 0]
             for condition in self.conditions:
-                restless[condition.loosen(agents)] = True
+                restless[condition.loosen(in_conflict)] = True
+        self.rows = linearise(self.conditions, self.move)
+        if forces is not None:
+            *known, self._sparse_excuse = self.rows.carry(earlier, *forces, self._sparse_excuse)
+            self.solution = solution._replace(control=self.move.array, sparse=Forces(*known))
+        return restless
 
-    def _forces(self, rows: Linearised, solution: Any) -> np.ndarray:
-        """Σ λ a, (B·n, m)."""
-        if rows.dense is None:
-            forces = np.zeros(self._nominal.shape)
-        else:
-            slopes = to_host(rows.dense.slopes).reshape(*rows.dense.bounds.shape, -1)
-            forces = np.einsum("bk,bki->bi", solution.dense.multipliers, slopes).reshape(
-                self._nominal.shape
+    def _stiffened(
+        self, problem: Problem, groups: np.ndarray, moving: np.ndarray,
+        then: tuple[np.ndarray, np.ndarray], restless: np.ndarray, round_: int,
+    ) -> Problem:  # fmt: skip
+        """The next round's objective. Groups that are not yet optimal become restless."""
+        now = self.move.array, self.rows.forces(self.solution)
+        sums, loads = self._loops.tally(
+            groups, self._coupled, self._weights, problem.stiffness, then, now
+        )
+        if self.shards.active:
+            whole = self._count * np.flatnonzero(self._coupled)
+            sums[whole] = self.shards.total(sums[whole], self._like.device)
+        precision, least, unsettled = self.precision, 0.0, restless
+        if round_ >= ROUNDS // 2:
+            precision, least, unsettled = (
+                _NEARLY_OPTIMAL**2,
+                2.0 ** (round_ - ROUNDS // 2),
+                self.rough,
             )
-        if rows.sparse is not None:
-            self._loops.add_forces(rows.arrays, solution.sparse.multipliers, forces)
-        return forces
+        objective = self._loops.stiffen(
+            groups, sums, loads, moving, precision, least, self._nominal, self._weights, now[0], unsettled
+        )  # fmt: skip
+        return Problem(self._like, *objective)
 
     def _retreat(self) -> Retreat | None:
         if self.rows.dense is None or not self.curved:
             return None
-        applies, device = self._dense_missed, self._like.device
+        applies = self._dense_missed
         if self.rows.sparse is not None:
-            agents = np.zeros(len(self._weights), bool)
-            self._loops.missed(self.rows.arrays, _NOTHING, self.move.array, agents)
-            applies = applies & ~self.shards.any(agents.reshape(self._swarms, -1).any(1), device)
+            agents = np.zeros(len(self.start), bool)
+            self._loops.missed(self.rows.arrays, NOTHING, self.start, agents)
+            applies = applies & ~self._in_swarm(agents)
 
         def cost(control: np.ndarray) -> np.ndarray:
             squares = self._weights * np.square(control - self._nominal).sum(1)
-            return self.shards.total(squares.reshape(self._swarms, -1).sum(1), device)
+            return self.shards.total(squares.reshape(self._swarms, -1).sum(1), self._like.device)
 
-        return Retreat(self.move.array, self.rows.dense, cost, applies)
+        return Retreat(self.start, self.rows.dense, cost, applies)

@@ -63,11 +63,11 @@ def differs(control: Array, other: Array, swarms: int) -> Array:
 
 
 @compiled
-def totals(ends: Array, multipliers: Array, count: int, factor: float, out: Array) -> None:
-    """Add `factor` times each swarm's multipliers to `out`."""
+def totals(ends: Array, multipliers: Array, count: int, out: Array) -> None:
+    """Add each swarm's multipliers to `out`."""
     for r in range(len(ends)):
         if multipliers[r] > 0:
-            out[ends[r, 0] // count] += factor * multipliers[r]
+            out[ends[r, 0] // count] += multipliers[r]
 
 
 @compiled

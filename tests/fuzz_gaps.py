@@ -86,7 +86,7 @@ class World:
         return torch.from_numpy(values).to(self.dtype)
 
     def nominal(self):
-        offsets = self.goals - array(self.x)[..., : self.dim]
+        offsets = np.clip(self.goals - array(self.x)[..., : self.dim], -9, 9)
         return self.tensor(self.gain * (offsets + 0.2 * self.rng.normal(size=offsets.shape)))
 
     def split(self, x):

@@ -121,7 +121,7 @@ class Scene:
 
         zero = torch.zeros((), dtype=torch.float64, requires_grad=True)
         slope = torch.autograd.grad(middle := output(zero), zero)[0].item()
-        right, left = (float((output(step) - middle.detach()) / step) for step in (1e-5, -1e-5))
+        right, left = ((output(step) - middle).item() / step for step in (1e-5, -1e-5))
         scale = max(abs(right), 1)
         return abs(slope - (right + left) / 2) / scale if abs(right - left) < 1e-3 * scale else None
 

@@ -22,7 +22,7 @@ def pull_back(
     dim, ends = len(g.axes), 1 + g.mutual
     moves, on_normal, work = np.zeros((2, after[0].shape[1])), np.empty(dim), np.empty((7, dim))
     for r in range(len(slots)):
-        t, corner = slots[r] // 3, slots[r] % 3
+        t, corner, shared = slots[r] // 4, (0, 1, 2, 1)[slots[r] % 4], int(slots[r] % 4 == 3)
         i, j, normal, change = pairs[t, 0], pairs[t, 1], normals[t], changes[r]
         for end in range(ends):
             for k in range(moves.shape[1]):
@@ -32,12 +32,12 @@ def pull_back(
 
         # S = n·(δP + change·P), where δP is how the corner follows the moves.
         times = pair_times(g, after, i, j)
-        _corner(g, after, i, j, times, faces[t, 3], corner, on_normal)
-        _pull_corner(g, after, i, j, times, faces[t, 3], corner, normal, change, on_after)
+        _corner(g, after, i, j, times, shared, corner, on_normal)
+        _pull_corner(g, after, i, j, times, shared, corner, normal, change, on_after)
         for k in range(dim):
             on_normal[k] = change * on_normal[k] + moves[0, k] - moves[1, k]
         for end in range(ends if corner else 0):
-            sign, clock = 1 - 2 * end, _clock(g, faces[t, 3], corner, end)
+            sign, clock = 1 - 2 * end, _clock(g, shared, corner, end)
             growth = g.slowness[pairs[t, clock]] ** 2 / times[clock]
             longer = speed = faster = 0.0
             for k in range(dim):

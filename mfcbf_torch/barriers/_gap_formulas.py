@@ -48,7 +48,8 @@ class Pairs:
         corners = offset.unsqueeze(1)
         if self.faces[:, :3].any():
             times = self._times(_dot(velocities, velocities))
-            mix = torch.from_numpy(self._mix(self.faces[:, :3]))
+            named = self.faces[:, :3] + 2 * (self.faces[:, :3] == 1) * self.faces[:, 3:]
+            mix = torch.from_numpy(self._mix(named))
             corners = corners + (mix * times[:, None, None]).sum(3) @ velocities
         point = first = corners[:, 0]
         if len(self.g.walls):
@@ -104,11 +105,11 @@ class Pairs:
         return (self.slowness**2 * squares + self.g.lag**2).sqrt() + self.delay
 
     def _mix(self, corners: np.ndarray) -> np.ndarray:
-        """For corners (T, c): whose τ each velocity is taken for, (T, c, ends, ends)."""
+        """For corners (T, c), as in slots: whose τ each velocity is taken for, (T, c, ends, ends)."""
         if not self.g.mutual:
             return (corners > 0).astype(float)[..., None, None]
         table = np.array([np.zeros((2, 2)), [[1, 0], [1, 0]], np.eye(2), [[0, 1], [0, 1]]])
-        return table[corners + 2 * (corners == 1) * self.faces[:, 3:]]
+        return table[corners]
 
 
 def kept_share(squares: Tensor, slowness: Tensor, dt: float) -> Tensor:

@@ -49,9 +49,10 @@ def rows(
 
     `marks` says which agents are turning, and so get a moving obstacle's next gap itself as its
     second row, and which corners have a row. A pair's corners mostly move together, so one gets a row, for good, only once it is the
-    lowest and within `g.nearly` of its level. The last result says which corner of which pair each row is for.
+    lowest and within `g.nearly` of its level. The last result has each row's slot: 4·pair + corner, where
+    corner 3 is the second one on the partner's τ.
     """
-    (pairs, gaps, normals, faces, levels), (turning, listed) = near, marks
+    (pairs, gaps, normals, _, levels), (turning, listed) = near, marks
     dim, controls = len(g.axes), control.shape[1]
     per_pair = 1 + g.momentum * (1 + g.mutual)
     count = len(pairs) * per_pair
@@ -79,7 +80,11 @@ def rows(
         # τ grows by this with |v|²/2.
         own_growth = g.slowness[i] ** 2 / times[0]
         their_growth = g.slowness[j] ** 2 / times[1] if g.mutual else 0.0
-        third_is_lower = times[0] * own_speed - times[1] * their_speed <= times[faces[t, 3]] * (
+        # The second corner's τ may be either end's, as it is at least the smaller. It binds only if
+        # one end chases the other and is the slower, so the chaser's keeps the row smooth.
+        chased = g.mutual and own_speed * their_speed > 0
+        clock = int(their_speed > 0 if chased else g.mutual and times[1] < times[0])
+        third_is_lower = times[0] * own_speed - times[1] * their_speed <= times[clock] * (
             own_speed - their_speed
         )
         for corner in range(per_pair):
@@ -90,9 +95,9 @@ def rows(
                     share = aim(g, after, i, j, times, corners, turned, face)
                     distance, own_speed, their_speed = along(g, after, i, j, turned)
                     has_effects = False
-                own_time = their_time = share * (times[1] if faces[t, 3] else times[0] + times[4])
-                own_bend = 0.0 if faces[t, 3] else share * own_growth * (own_speed - their_speed)
-                their_bend = their_growth * (own_speed - their_speed) if faces[t, 3] else 0.0
+                own_time = their_time = share * (times[clock] + times[4])
+                own_bend = 0.0 if clock else share * own_growth * (own_speed - their_speed)
+                their_bend = their_growth * (own_speed - their_speed) if clock else 0.0
             elif corner == 2:
                 own_time, their_time = times[0], times[1]
                 own_bend, their_bend = own_growth * own_speed, -their_growth * their_speed
@@ -124,7 +129,10 @@ def rows(
             tolerances[r] = margin + g.accuracy * (g.cap + size)
             bounds[r] = reached + wanted + tolerances[r] - height
             ranks[r] = SOFT if soft else WANTED if gaps[t] < 0 or passing else KEPT
-            keys[r], slots[r] = (i * len(g.widths) + j) * 3 + corner, 3 * t + corner
+            keys[r], slots[r] = (
+                (i * len(g.widths) + j) * 3 + corner,
+                4 * t + (3 if corner == 1 and clock else corner),
+            )
             r += abs(bounds[r]) < np.inf  # if the step overflows, the check will say so
     return (ends[:r], slopes[:r], bounds[:r], tolerances[:r], ranks[:r], keys[:r]), slots[:r]
 

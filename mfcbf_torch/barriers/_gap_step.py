@@ -109,7 +109,7 @@ class GapStep(Condition, Adjoint):
     def graph(self, move: Move, chosen: np.ndarray | None) -> Graph:
         assert chosen is not None
         g, dim, (near, slots, _) = self.g, len(self.g.axes), self._rowed
-        which, corners = np.divmod(slots[chosen], 3)
+        which, corners = np.divmod(slots[chosen], 4)
         pairs, gaps, normals = self._gaps(near, which, self._motion, *(self._partners or ())[:2])
         levels = self._levels(gaps, pairs.pairs)
         levels = torch.where(gaps < 0, (levels + g.parting).clamp_max(0), levels)

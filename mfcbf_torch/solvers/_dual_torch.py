@@ -7,7 +7,7 @@ from torch import Tensor
 from .._numerics import stack
 from .._shards import Shards
 from ._local import Local
-from ._newton import DIVERGENCE, GROWTH, ITERATIONS, OVERSHOOT, RIDGE
+from ._newton import DIVERGENCE, GROWTH, ITERATIONS, OVERSHOOT, RIDGE, TOLERANCE
 from .base import LONGEST_CORRECTION, Problem, least_row_norm
 
 
@@ -46,7 +46,7 @@ class TorchDual:
             if iteration == 0:
                 ceiling = DIVERGENCE * size.amax(1, keepdim=True)
             error = torch.where(trial > 0, residual.abs(), residual)
-            noise = self.tolerance * (size + trial.sum(1, keepdim=True))
+            noise = self.tolerance * size + TOLERANCE * trial.sum(1, keepdim=True)
             converged = (error <= noise).all(1, keepdim=True)
             slope = (residual * step).sum(1, keepdim=True)
             accept = converged | (slope >= -OVERSHOOT * first_slope)

@@ -8,18 +8,16 @@ import torch
 from torch import Tensor
 
 from .._numerics import by_agent, choose, to_host
-from .._regions import UNBOUNDED, BoxRegion, PolytopeRegion, Region, SimpleRegion
-from .._rows import Graph, SparseRows
-from ._polytope import project_onto_polytope, with_faces
+from .._regions import UNBOUNDED, PolytopeRegion, Region, SimpleRegion
+from .._rows import SOFT, Graph, SparseRows
 from ._local import WithRows
+from ._polytope import project_onto_polytope, with_faces
 from .base import (
     ELASTIC,
-    LONGEST_CORRECTION,
     Forces,
     Problem,
     Solution,
     Solver,
-    least_row_norm,
 )
 
 Constraints = Callable[[Any], Sequence[Any]]
@@ -138,9 +136,10 @@ class ConicSolver(Solver):
         assert isinstance(limits, SimpleRegion)
         local = WithRows(limits, problem, all_rows, stages > 0, None)
         local.project(problem.tensor(problem.nominal))
-        # At the last stage, the user's constraints may be what the rows conflict with.
-        last = (stages == 2)[rows.ends[:, 0] // problem.like.shape[1]] & self.couples
-        return np.maximum(local.forces.gives[: len(rows.ends)], ELASTIC * last)
+        # Later stages are for conflicts with dense rows, and at last with the user's constraints.
+        stage = stages[rows.ends[:, 0] // problem.like.shape[1]]
+        yields = ((stage > 0) & (rows.ranks == SOFT)) | ((stage == 2) & self.couples)
+        return np.maximum(local.forces.gives[: len(rows.ends)], ELASTIC * yields)
 
     def _programme(self, part: Any) -> Any:
         from ._programme import Programme

@@ -72,7 +72,7 @@ def test_contract_in_continuous_time(name, dynamics, solver):
 @pytest.mark.parametrize("first", range(0, 60, 15))
 def test_random_cases_keep_the_promise(first):
     counts = [fuzz.run(seed) for seed in range(first, first + 15)]
-    assert sum(count["broken"] + count["outside_limits"] for count in counts) == 0
+    assert not any(count[fault] for count in counts for fault in fuzz.FAULTS)
     assert sum(count["CORRECTED"] for count in counts) > 20
 
 

@@ -1,4 +1,4 @@
-"""With dt set, a sampled loop stays safe, at close to the least correction."""
+"""With dt set, a sampled loop stays safe, at the least correction."""
 
 import numpy as np
 import pytest
@@ -90,10 +90,9 @@ def correction_ratios(sign, dt, count=25):
 
 @pytest.mark.parametrize("dt", [0.02, 0.1, 0.2])
 @pytest.mark.parametrize("sign", [1, -1])
-def test_correction_is_close_to_the_least(sign, dt):
+def test_the_correction_is_the_least(sign, dt):
     ratios = correction_ratios(sign, dt)
-    print(f"median {np.median(ratios):.3f}, largest {max(ratios):.3f}")
-    assert 0.99 < np.median(ratios) < 1.1
+    assert 0.999 < np.median(ratios) <= max(ratios) < 1.001
 
 
 @pytest.mark.parametrize("alpha", [torch.tanh, lambda h: 50 * h**3 + h, torch.nn.Softsign()])

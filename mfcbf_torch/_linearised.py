@@ -1,0 +1,85 @@
+"""All conditions' rows at one move, joined for the solver."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ._numerics import compiled_module, to_host
+from ._rows import DenseRows, SparseRows
+from .barriers.condition import Condition
+from .barriers.scene import Move
+
+NOTHING = np.zeros(0)
+_NO_ROWS = np.zeros((0, 2), np.int64), np.zeros((0, 2, 1)), NOTHING, NOTHING
+
+
+class Linearised(NamedTuple):
+    """The dense and the sparse rows, each in the order of the conditions, and each condition's own.
+
+    The `solution` that methods take is the solver's, for these rows.
+    """
+
+    dense: DenseRows | None
+    sparse: SparseRows | None
+    parts: list[DenseRows | SparseRows]
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """The sparse rows, as the compiled loops take them."""
+        return _NO_ROWS if self.sparse is None else self.sparse[:4]
+
+    def forces(self, solution: Any) -> np.ndarray:
+        """Σ λ a, (B·n, m)."""
+        if self.dense is None:
+            forces = np.zeros(solution.control.shape)
+        else:
+            slopes = to_host(self.dense.slopes).reshape(*self.dense.bounds.shape, -1)
+            forces = np.einsum("bk,bki->bi", solution.dense.multipliers, slopes)
+            forces = forces.reshape(solution.control.shape)
+        if self.sparse is not None:
+            compiled_module("_search_loops").add_forces(
+                self.arrays, solution.sparse.multipliers, forces
+            )
+        return forces
+
+    def totals(self, solution: Any, swarms: int) -> np.ndarray:
+        """(k, B), each condition's multipliers summed."""
+        totals, dense, sparse = np.zeros((len(self.parts), swarms)), 0, 0
+        for total, part in zip(totals, self.parts, strict=True):
+            if isinstance(part, DenseRows):
+                own, dense = solution.dense.multipliers[:, dense:], dense + len(part.soft)
+                own[:, : len(part.soft)].sum(1, out=total)
+            else:
+                own, sparse = solution.sparse.multipliers[sparse:], sparse + len(part.ends)
+                compiled_module("_search_loops").totals(
+                    part.ends, own, len(solution.control) // swarms, total
+                )
+        return totals
+
+    def carry(self, earlier: "Linearised", *per_row: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Numbers for the `earlier` sparse rows, laid out for these, with 0 for those that are new."""
+        assert earlier.sparse is not None and self.sparse is not None
+        old: Any = slice(None)
+        new = compiled_module("_search_loops").places(earlier.sparse.keys, self.sparse.keys)
+        if len(new) < len(earlier.sparse.keys):
+            _, old, new = np.intersect1d(earlier.sparse.keys, self.sparse.keys, True, True)
+        elif len(new) == len(self.sparse.keys):
+            return per_row
+        carried = np.zeros((len(per_row), len(self.sparse.keys)))
+        for row, known in zip(carried, per_row, strict=True):
+            row[new] = known[old]
+        return tuple(carried)
+
+
+def linearise(conditions: list[Condition], move: Move) -> Linearised:
+    parts = [condition.rows(move) for condition in conditions]
+    dense = [part for part in parts if isinstance(part, DenseRows)]
+    sparse = [part for part in parts if isinstance(part, SparseRows)]
+    if len(dense) > 1:
+        slopes, *arrays = zip(*dense, strict=True)
+        dense = [DenseRows(torch.cat(slopes, 1), *map(np.hstack, arrays))]
+    if len(sparse) > 1:
+        keyed = (part._replace(keys=part.keys * len(sparse) + k) for k, part in enumerate(sparse))
+        sparse = [SparseRows(*map(np.concatenate, zip(*keyed, strict=True)))]
+    return Linearised(dense[0] if dense else None, sparse[0] if sparse else None, parts)
