@@ -26,5 +26,5 @@ lint: install
 
 benchmark: install
 	$(BIN)/pip install --quiet --editable ".[benchmark]"
-	$(BIN)/pip install --quiet --no-deps qpth==0.0.18
+	$(BIN)/pip install --quiet --no-deps qpth==0.0.18 pyrvo==0.4.3
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -2,11 +2,13 @@
 
 import argparse
 
-from . import resources, scaling, speed
+from . import orca, resources, scaling, speed
 from .harness import publish, table
 
 SECTIONS = {
     "speed": lambda: table(speed.HEADER, speed.rows()),
+    "traffic": orca.traffic,
+    "circles": orca.circles,
     "scaling": scaling.step_times,
     "features": scaling.feature_errors,
     "resources": lambda: table(("quantity", "measured"), resources.rows()),

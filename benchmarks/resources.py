@@ -14,7 +14,7 @@ import torch
 
 import mfcbf_torch as mf
 
-from . import workloads
+from . import orca, workloads
 from .harness import DOCS, duration, race, timings
 
 # One pair in six coordinates: distance 18, exp 17, weights 3, offsets again 6, both points 24.
@@ -43,6 +43,17 @@ def exact_memory() -> str:
 def million_memory() -> str:
     workloads.avoidance(10**6, 0.05, mf.RandomFeatures(mf.GaussianKernel(1.0), 512, seed=0))()
     return f"{peak_megabytes():,.0f} MB"
+
+
+def first_separation() -> str:
+    swarm = orca.Ours(torch.tensor([[0.0, 0.0], [0.11, 0.0]]))
+    return duration(swarm.step(orca.straight(swarm.x, swarm.x.flip(0))))
+
+
+def million_in_traffic() -> str:
+    with orca.threads(1):
+        median = np.median(orca.traffic_times(10**6, orca.Ours, steps=5))
+    return f"{duration(median)}, {peak_megabytes():,.0f} MB"
 
 
 def growth(solver: str, calls: int) -> str:
@@ -89,7 +100,13 @@ def rows() -> Iterator[tuple[str, str]]:
     yield "pairs per second, exact sums", arithmetic()
     with tempfile.TemporaryDirectory() as cache:
         for words in ("compiling", "from the cache on disk"):
-            yield f"first call, {words}", in_new_process("first_call()", NUMBA_CACHE_DIR=cache)
+            calls = "first_call(), first_separation(), sep=', '"
+            found = in_new_process(calls, NUMBA_CACHE_DIR=cache)
+            yield f"first call with an MMD, then with `Separation`, {words}", found
+    yield (
+        "10⁶ agents in the traffic above, one thread: step, peak memory",
+        in_new_process("million_in_traffic()"),
+    )
     yield "peak memory, exact step with backward, 20,000 agents", in_new_process("exact_memory()")
     yield "peak memory, step of 10⁶ agents with 512 features", in_new_process("million_memory()")
     for solver in ("dual", "cvxpylayers"):

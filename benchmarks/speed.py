@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 
 import mfcbf_torch as mf
+from mfcbf_torch._numerics import by_agent
+from mfcbf_torch._rows import DenseRows, Graph
 from mfcbf_torch._shards import WHOLE
-from mfcbf_torch.kernels.base import Cloud
-from mfcbf_torch.solvers.base import Problem
+from mfcbf_torch.kernels.base import sums_of
+from mfcbf_torch.kernels.sums import Cloud
+from mfcbf_torch.solvers.base import Problem, Solution
 from mfcbf_torch.solvers.dual import DualSolver
 
 from . import peers, workloads
@@ -70,11 +73,15 @@ def projection() -> Iterator[Row]:
     rows = rows / rows.norm(dim=1, keepdim=True)
     bounds = (rows * q.clamp(-1, 1)).sum(1) + 5
     inputs = [part.clone().requires_grad_() for part in (q, rows, bounds)]
-    solver, weights = DualSolver(mf.Box(-1, 1), WHOLE), q.new_full((32, 200), 1 / 200)
+    solver, ones, zeros = DualSolver(mf.Box(-1, 1).region, WHOLE), np.ones(6400), np.zeros((32, 1))
 
     def dual(q: Tensor, rows: Tensor, bounds: Tensor) -> Tensor:
-        problem = Problem(q.view(32, 200, 3), weights, rows.view(32, 1, 200, 3), bounds[:, None])
-        return solver.project(problem, np.ones((32, 1), bool), np.zeros(1, bool)).control.flatten(1)
+        q, graph = q.view(32, 200, 3), Graph(rows.view(32, 1, 200, 3), bounds[:, None])
+        dense = DenseRows(graph.slopes, graph.bounds.detach().numpy(), zeros, zeros, zeros[0] > 0)
+        problem = Problem(q, by_agent(q), ones / 200, ones, dense)
+        with torch.no_grad():
+            solution = solver.project(problem, Solution(problem.nominal, ones > 0, None, None))
+        return solver.attach(problem, solution, q, graph, None).flatten(1)
 
     def both_ways(layer: Callable[..., Tensor]) -> Tensor:
         control = layer(*inputs)
@@ -97,7 +104,8 @@ def exact_sums(count: int = 20_000) -> tuple[Callable[[], Tensor], Tensor, Tenso
         mf.GaussianKernel(1.0),
     )
     swarm, nobody = Cloud(points[None], charges[None]), Cloud(points[None, :0], charges[None, :0])
-    return lambda: count * kernel._sums(swarm, nobody)[1][0], points, charges
+    sums = partial(sums_of(kernel).discrepancy, swarm, nobody, WHOLE, slopes=True)
+    return lambda: count * sums().on_swarm[0], points, charges
 
 
 def kernel_sums() -> Iterator[Row]:

@@ -97,7 +97,7 @@ class _Direct(torch.autograd.Function):
                 adjoint.on_state(rows, directions[own], changes[own])
                 for adjoint, (rows, own) in shares
             )
-            on_state = from_host(total.reshape(x.shape), x)
+            on_state = from_host(np.reshape(total, x.shape), x)
         return None, None, None, from_host(on_nominal.reshape(nominal.shape), nominal), on_state
 
 
@@ -144,7 +144,8 @@ def _held(search: Search, control: Tensor) -> Tensor:
 def _projected(search: Search, nominal: Tensor, control: Tensor) -> Tensor:
     """T(u, θ), for a `control` with the value that was found."""
     assert search.solution is not None
-    move, graphs = Move(search.scene, search.move.array, control), ([], [])
+    move = Move(search.scene, search.move.array, control)
+    graphs: tuple[list[Graph], list[Graph]] = ([], [])
     for condition, (rows, _) in zip(search.conditions, _shares(search), strict=True):
         graphs[rows is not None].append(condition.graph(move, rows))
     dense, sparse = _joined(graphs[0], 1), _joined(graphs[1], 0)
@@ -194,7 +195,8 @@ def _solve(search: Search, product: Callable[[Tensor], Tensor], target: Tensor) 
     # Squares of a tiny or huge gradient would leave the range of float32.
     size = search.shards.max(target.abs().amax((1, 2), keepdim=True))
     size = torch.where(size > 0, size, 1)
-    residual, solution, earlier = target / size, torch.zeros_like(target), []
+    residual, solution = target / size, torch.zeros_like(target)
+    earlier: list[tuple[Tensor, Tensor]] = []
     enough = search.precision * dot(residual, residual)
     for _ in range(ROUNDS):
         direction, image = residual, product(residual)

@@ -1,10 +1,12 @@
-"""Braking, for agents for whom the search found no safe control."""
+"""What is tried where the search found no safe control: braking, and missing by less."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ._numerics import by_agent, compiled_module
+from ._linearised import linearise
+from ._numerics import by_agent, choose, compiled_module, from_host, to_host
+from ._search import ROUNDS
 from .barriers.condition import Condition, Verdict
 from .barriers.scene import Move, Scene
 from .solvers.base import Solver
@@ -59,3 +61,36 @@ def brake_locally(
     groups = compiled_module("_search_loops").link(ends, np.ones(len(ends)), count)
     brakes &= ~np.isin(groups, groups[links[-1]])
     return mixed() if shards.any(brakes.any(), device) else (control, verdicts)
+
+
+@torch.no_grad()
+def climb(
+    scene: Scene, conditions: list[Condition], solver: Solver, control: Tensor, among: np.ndarray
+) -> Tensor:
+    """The control (B, n, m) that misses these dense conditions least, for the swarms `among`.
+
+    Projections onto a curved row zigzag where little or nothing meets it. This is projected
+    gradient descent on the miss, with Barzilai–Borwein steps, which stops once nothing is missed.
+    """
+    shards, weights = scene.setting.shards, scene.weights.unsqueeze(2).double()
+    best, least, step, slope = control, np.where(among, np.inf, 0), 0 * control, 0 * control
+
+    def dot(first: Tensor, second: Tensor) -> np.ndarray:
+        return shards.total(to_host((weights * first * second).sum((1, 2))), control.device)
+
+    for _ in range(2 * ROUNDS):
+        rows = linearise(conditions, Move(scene, by_agent(control))).dense
+        assert rows is not None
+        miss = np.maximum(rows.misses, 0).sum(1)
+        best, least = choose(miss < least, control, best), np.fmin(miss, least)
+        missed = from_host(1.0 * (rows.misses > 0), weights)[..., None, None]
+        before, slope = slope, torch.where(weights > 0, (missed * rows.slopes).sum(1) / weights, 0)
+        with np.errstate(all="ignore"):
+            bend = dot(step, before - slope)
+            lengths = np.where(bend > 0, dot(step, step) / bend, miss / dot(slope, slope))
+        lengths = np.where((least > 0) & np.isfinite(lengths), lengths, 0)
+        moved = solver.clip((control + from_host(lengths, weights)[:, None, None] * slope).to(best))
+        control, step = moved, moved - control
+        if not (dot(step, step) > 0).any():
+            break
+    return best

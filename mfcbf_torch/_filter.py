@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ._derivative import attach
-from ._fallback import brake_locally, braking_control, checked
+from ._fallback import brake_locally, braking_control, checked, climb
 from ._numerics import by_agent, choose, compiled_module, stack, to_host
 from ._search import Search
 from .barriers.condition import Condition, Verdict
@@ -54,6 +54,7 @@ def apply_filter(
                 control = choose(better, attach(again, braking, braking), control)
                 multipliers = np.where(better[:, None], again.multipliers(), multipliers)
                 verdicts = checked(scene, conditions, control)
+            control, verdicts = _miss_less(scene, conditions, solver, hard, control, verdicts)
     returned = search.move.array if verdicts is search.verdicts else by_agent(control)
     status, safe, also_missed = _judge(
         scene, solver, hard, verdicts, returned, search.start, values
@@ -64,6 +65,21 @@ def apply_filter(
 
 def _slack(verdicts: list[Verdict], hard: list[int]) -> np.ndarray:
     return np.sum([verdicts[index].slack for index in hard], 0)
+
+
+def _miss_less(
+    scene: Scene, conditions: list[Condition], solver: Solver, hard: list[int], control: Tensor,
+    verdicts: list[Verdict],
+) -> tuple[Tensor, list[Verdict]]:  # fmt: skip
+    """Climb the hard dense conditions, where that helps one of them and harms no hard condition."""
+    dense = [index for index in hard if verdicts[index].missed is None]
+    if solver.couples or not dense or not (stuck := _slack(verdicts, dense) > 0).any():
+        return control, verdicts
+    climbed = climb(scene, [conditions[index] for index in dense], solver, control.detach(), stuck)
+    found = checked(scene, conditions, climbed)
+    gains = np.array([verdicts[index].slack - found[index].slack for index in hard])
+    control = choose((gains >= 0).all(0) & (gains > 0).any(0), climbed, control)
+    return control, checked(scene, conditions, control)
 
 
 def _judge(
@@ -86,15 +102,15 @@ def _judge(
         also_missed.append("the limits")
     if (
         solver.couples
-        and (broken := solver.breaks_constraints(control, clipped, scene.weights)).any()
+        and (outside := solver.breaks_constraints(control, clipped, scene.weights)).any()
     ):
-        condemn(broken, Status.INFEASIBLE, everyone=True)
+        condemn(outside, Status.INFEASIBLE, everyone=True)
         also_missed.append("constraints")
     for index in hard:
         (slack, missed, broken), negative = verdicts[index], to_host(values)[:, index] < 0
         if np.count_nonzero(negative) or np.count_nonzero(slack):
             condemn(negative, Status.RECOVERING, everyone=missed is None)
             condemn(slack > 0, Status.INFEASIBLE, everyone=missed is None)
-            if missed is not None:
+            if missed is not None and broken is not None:
                 safe.flat[missed], safe.flat[broken] = False, False
     return status, safe, also_missed

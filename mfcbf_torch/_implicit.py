@@ -49,7 +49,7 @@ class _Step(torch.autograd.Function):
         # For a first derivative, the last step leaves nothing to the earlier ones.
         if cotangent is None or not (ctx.is_last or ctx.solves.wants_higher):
             return None, None, None
-        return _solved(cotangent, *ctx.saved_tensors, ctx.solves, 1), None, None
+        return _solved(cotangent, ctx.saved_tensors[0], ctx.solves, 1), None, None
 
 
 def _solved(vector: Tensor, residual: Tensor, solves: _Solves, depth: int) -> Tensor:

@@ -156,9 +156,8 @@ def _pick(others: Others, barrier: Barrier, rule: Rule) -> tuple[str, Population
         wanted = f"be a dict with the population {against!r}"
     else:
         wanted = "be one Population, unless against= picks from a dict,"
-    raise ValueError(
-        f"others must {wanted} for {type(barrier).__name__}, got {'None' if others is None else got}"
-    )
+    got = "None" if others is None else got
+    raise ValueError(f"others must {wanted} for {type(barrier).__name__}, got {got}")
 
 
 def _read_population(frame: Frame, name: str, population: Any) -> Population:

@@ -58,7 +58,7 @@ class Linearised(NamedTuple):
         return totals
 
     def carry(self, earlier: "Linearised", *per_row: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Numbers for the `earlier` sparse rows, laid out for these, with 0 for those that are new."""
+        """Numbers for the `earlier` sparse rows, laid out for these, with 0 for new ones."""
         assert earlier.sparse is not None and self.sparse is not None
         old: Any = slice(None)
         new = compiled_module("_search_loops").places(earlier.sparse.keys, self.sparse.keys)

@@ -77,7 +77,9 @@ class BoxRegion(SimpleRegion):
 
 
 class BallRegion(SimpleRegion):
-    """Scaling a control and rounding it changes its length by under two epsilons. So projected
+    """Controls up to a length.
+
+    Scaling a control and rounding it changes its length by under two epsilons. So projected
     controls land six inside the rim, and only those beyond two inside are projected: the result is
     in the ball, and a second projection leaves it alone.
     """
@@ -118,10 +120,12 @@ class BallRegion(SimpleRegion):
 
 
 class PolytopeRegion(Region):
-    """Attributes:
-    normals, offsets: the faces, with normals of length 1.
-    inner_offsets: faces moved slightly inwards. Solvers aim at these, so that their error and
-        rounding leave controls inside.
+    """Controls with normals·u ≤ offsets.
+
+    Attributes:
+        normals, offsets: the faces, with normals of length 1.
+        inner_offsets: faces moved slightly inwards. Solvers aim at these, so that their error and
+            rounding leave controls inside.
     """
 
     def __init__(self, matrix: np.ndarray, bound: np.ndarray) -> None:
@@ -130,7 +134,8 @@ class PolytopeRegion(Region):
         given = f"{summary(matrix)} and {summary(bound)}"
         if matrix.ndim != 2 or bound.shape != matrix.shape[:1]:
             raise ValueError(
-                f"matrix must be (faces, m) and bound (faces,), got {matrix.shape} and {bound.shape}"
+                "matrix must be (faces, m) and bound (faces,), "
+                f"got {matrix.shape} and {bound.shape}"
             )
         sizes = np.linalg.norm(matrix, axis=1)
         if not (np.isfinite(sizes).all() and sizes.all() and np.isfinite(bound).all()):

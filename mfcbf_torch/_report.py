@@ -35,11 +35,12 @@ class Reporter:
                 f"value, got {values[swarm, index]}{frame.where(swarm)}"
             )
         if on_infeasible != "ignore" and Status.INFEASIBLE.value in outcome.status.tolist():
-            pairs = zip(barriers, outcome.slack.any(0), strict=True)
+            pairs = zip(barriers, np.count_nonzero(outcome.slack, 0), strict=True)
             names = [
                 type(barrier).__name__ for barrier, missed in pairs if missed and not barrier.soft
             ]
-            found = f"no control within the limits was found that keeps {', '.join(names + outcome.also_missed)}"
+            kept = ", ".join(names + outcome.also_missed)
+            found = f"no control within the limits was found that keeps {kept}"
             advice = "Widen the limits, raise alpha, or mark a barrier soft"
             if on_infeasible == "raise":
                 raise InfeasibleError(

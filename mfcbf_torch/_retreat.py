@@ -8,7 +8,9 @@ from ._rows import DenseRows
 
 
 class Retreat:
-    """A step is accepted if it misses the rows by less than the last accepted one did, or if it is
+    """Accepts or halves each step of the search.
+
+    A step is accepted if it misses the rows by less than the last accepted one did, or if it is
     nearer to q and misses them by less than the first.
 
     Args:

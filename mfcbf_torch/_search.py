@@ -197,7 +197,8 @@ class Search:
                 self.rough,
             )
         objective = self._loops.stiffen(
-            groups, sums, loads, moving, precision, least, self._nominal, self._weights, now[0], unsettled
+            groups, sums, loads, moving, precision, least,
+            self._nominal, self._weights, now[0], unsettled,
         )  # fmt: skip
         return Problem(self._like, *objective)
 

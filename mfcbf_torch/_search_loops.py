@@ -17,7 +17,7 @@ EXCUSE = 1.001
 
 @compiled
 def missed(rows: Any, excused: Array, control: Array, agents: Array) -> None:
-    """Mark the `agents` of rows that the control misses by more than is `excused`, if anything is."""
+    """Mark the `agents` of rows that the control misses by more than is `excused`, if any is."""
     ends, _, _, tolerances = rows
     for r in range(len(ends)):
         if _miss(rows, control, r) > tolerances[r] / 2 + (excused[r] if len(excused) else 0.0):
@@ -134,8 +134,8 @@ def tally(
 
 @compiled
 def stiffen(
-    groups: Array, sums: Array, loads: Array, moving: Array, precision: float, least: float, nominal: Array,
-    weights: Array, control: Array, unsettled: Array,
+    groups: Array, sums: Array, loads: Array, moving: Array, precision: float, least: float,
+    nominal: Array, weights: Array, control: Array, unsettled: Array,
 ) -> Any:  # fmt: skip
     """Mark who is `unsettled`, and return the next round's nominal control, weights and stiffness.
 

@@ -48,7 +48,7 @@ class Shards:
             return local
         return to_host(self.sum(torch.as_tensor(local, dtype=torch.float64, device=device)))
 
-    def any(self, local: np.ndarray | bool, device: torch.device) -> Any:
+    def any(self, local: np.ndarray | np.bool_ | bool, device: torch.device) -> Any:
         """Elementwise, whether it is true on some rank."""
         return self.total(np.asarray(local), device) > 0 if self.active else local
 

@@ -138,5 +138,6 @@ if __name__ == "__main__":
     smooth = [error for error in errors if error is not None]
     print(f"control: largest difference {max(distances):.1e}, median {np.median(distances):.1e}")
     print(
-        f"gradient, {len(smooth)} scenes: largest error {max(smooth):.1e}, median {np.median(smooth):.1e}"
+        f"gradient, {len(smooth)} scenes: largest error {max(smooth):.1e}, "
+        f"median {np.median(smooth):.1e}"
     )

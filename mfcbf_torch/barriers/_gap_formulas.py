@@ -105,7 +105,7 @@ class Pairs:
         return (self.slowness**2 * squares + self.g.lag**2).sqrt() + self.delay
 
     def _mix(self, corners: np.ndarray) -> np.ndarray:
-        """For corners (T, c), as in slots: whose τ each velocity is taken for, (T, c, ends, ends)."""
+        """For corners (T, c), as in slots: whose τ each velocity takes, (T, c, ends, ends)."""
         if not self.g.mutual:
             return (corners > 0).astype(float)[..., None, None]
         table = np.array([np.zeros((2, 2)), [[1, 0], [1, 0]], np.eye(2), [[0, 1], [0, 1]]])

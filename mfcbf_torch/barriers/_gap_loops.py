@@ -48,9 +48,9 @@ def rows(
     """For each corner of each pair, n·corner ≥ width + level at the next state, linearised.
 
     `marks` says which agents are turning, and so get a moving obstacle's next gap itself as its
-    second row, and which corners have a row. A pair's corners mostly move together, so one gets a row, for good, only once it is the
-    lowest and within `g.nearly` of its level. The last result has each row's slot: 4·pair + corner, where
-    corner 3 is the second one on the partner's τ.
+    second row, and which corners have a row. A pair's corners mostly move together, so one gets a
+    row, for good, only once it is the lowest and within `g.nearly` of its level. The last result
+    has each row's slot: 4·pair + corner, where corner 3 is the second one on the partner's τ.
     """
     (pairs, gaps, normals, _, levels), (turning, listed) = near, marks
     dim, controls = len(g.axes), control.shape[1]

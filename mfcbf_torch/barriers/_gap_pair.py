@@ -182,7 +182,7 @@ def end_rounding(g: Any, now: Array, after: Array, time: float, agent: int) -> f
 
 @helper
 def disturbed_loss(g: Any, i: int, j: int, times: Any) -> tuple[float, float, float, float]:
-    """What disturbances can take from all corners, and from later ones, with its slopes in |v|²/2."""
+    """What disturbances can take from all corners, and from later ones, with slopes in |v|²/2."""
     shift = g.shift * (1 + g.mutual) + g.their_shift
     if g.boost + g.boost_per_speed == 0:
         return shift, 0.0, 0.0, 0.0

@@ -64,8 +64,8 @@ class GapRate(Condition):
         deficits, margins, _ = self._evaluate(move)
         misses, slack = np.fmin(deficits + margins, HUGE_MISS), np.zeros(len(self.scene.x))
         np.maximum.at(slack, self._swarms, misses)
-        slack = self.scene.setting.shards.max(torch.as_tensor(slack, device=move.control.device))
-        return Verdict(slack.numpy(force=True), self._ends[misses > 0], self._ends[self._broken])
+        worst = self.scene.setting.shards.max(torch.as_tensor(slack, device=move.control.device))
+        return Verdict(worst.numpy(force=True), self._ends[misses > 0], self._ends[self._broken])
 
     def differentiable(self) -> bool:
         return any(part.requires_grad for part in self._graph)

@@ -54,6 +54,8 @@ class GapStep(Condition, Adjoint):
         self._weights, self._searched = by_agent(scene.weights), filled(0, 0)
         self._latest: tuple[Move, tuple[np.ndarray, np.ndarray]] | None = None
         self._value: Tensor | None = None
+        self._near: _Near
+        self._listed: np.ndarray
         self._turning = np.zeros(len(own), bool)
         self._obstacle_bounds, self._room = self._bound_obstacles()
 
@@ -180,7 +182,7 @@ class GapStep(Condition, Adjoint):
         return on_after
 
     def braking(self) -> Braking | None:
-        """Two agents must both keep their stopping points; against anything else, harder is safe."""
+        """Two agents must both keep their stopping points; otherwise, harder is safe too."""
         if not self.g.momentum:
             return None
         s, x, weights, _, setting = self.scene
@@ -217,8 +219,8 @@ class GapStep(Condition, Adjoint):
         near, self._least, self._worst = self._loops.measure(g, self._now, pairs)
         listed = np.zeros((len(pairs), 3), bool)
         if len(self._searched) and g.momentum:
-            keys = (some @ [len(g.widths), 1] for some in (self._near.pairs, pairs))
-            _, old, new = np.intersect1d(*keys, assume_unique=True, return_indices=True)
+            before, now = (some @ [len(g.widths), 1] for some in (self._near.pairs, pairs))
+            _, old, new = np.intersect1d(before, now, assume_unique=True, return_indices=True)
             listed[new] = self._listed[old]
         self._near, self._searched, self._listed = _Near(*near), reach, listed
         if g.decay == 1:

@@ -80,7 +80,7 @@ class Geometry(NamedTuple):
     """
 
     axes: tuple[int, ...]
-    count: int
+    count: int  # type: ignore[assignment]  # hides tuple.count
     mutual: bool
     momentum: bool
     cap: float
@@ -121,7 +121,8 @@ class Partnering(ABC):
     def geometry(self, scene: Scene, momentum: bool, partners: Partners | None) -> Geometry:
         plant, limits, dt, _, _, accuracy = scene.setting
         (swarms, count), dim, cap = scene.weights.shape, plant.position_dim or 0, self.cap()
-        slowness, derived, errors = filled(0, swarms * count), None, [0.0] * 4
+        slowness, derived = filled(0, swarms * count), None
+        shifts = boosts = 0.0, 0.0
         if momentum:
             braking = self.barrier.braking or _BRAKING_SHARE * limits.authority(plant.braking_axes)
             # Limits that allow no braking at all leave nothing to plan for; the check still holds.
@@ -134,9 +135,10 @@ class Partnering(ABC):
                 with torch.no_grad():
                     derived = plant.velocity_rounding(scene.s, scene.x)
             if (bounds := scene.disturbances) is not None:
-                errors[:2] = (dt * float(np.linalg.norm(bound[:dim])) for bound in bounds)
+                own, theirs = (dt * float(np.linalg.norm(bound[:dim])) for bound in bounds)
+                shifts = own, theirs
                 if momentum and bounds[0].any():
-                    errors[2:] = plant.velocity_error(dt * bounds[0])
+                    boosts = plant.velocity_error(dt * bounds[0])
         alpha = self.barrier.alpha
         rate = alpha.constant_rate
         decay = math.exp(-(rate or alpha.initial_rate) * (dt or 0))
@@ -149,13 +151,14 @@ class Partnering(ABC):
             filled(cap, swarms * count) if partners is None else partners.widths.detach().numpy(),
             filled(0, 0, dim) if partners is None else partners.walls,
             slowness,
-            float(slowness.max()) if errors[2] or errors[3] else 0.0,
+            float(slowness.max()) if any(boosts) else 0.0,
             self.barrier.lookahead if dt is None else dt / 2,
             plant.exact,
             torch.finfo(scene.x.dtype).eps,
             filled(0, 0) if derived is None else by_agent(derived),
             accuracy,
-            *errors,
+            *shifts,
+            *boosts,
             1.0 if rate is None else decay,
             _PARTING_SHARE * cap * (1 - decay),
             # Curved rows are made again in each round, which adds those that have come near.
@@ -177,6 +180,7 @@ class Partnering(ABC):
             partners, their_reach, room = own, reach, g.cap + room
         else:
             partners = theirs.motions.detach().numpy()
+            assert theirs.weights is not None
             their_reach = np.where(theirs.weights, g.widths + room, -1.0)
             room = 0.0
         threads, swarms = compiled_module("_compiled"), len(own) // g.count

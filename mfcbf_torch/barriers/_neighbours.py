@@ -12,7 +12,7 @@ def overlaps(
     share: int, shares: int, axes: Any, swarms: int, mutual: bool, most: int, apart: float,
     points: Array, radii: Array, partners: Array, partner_radii: Array,
 ) -> tuple[Array, int]:  # fmt: skip
-    """The pairs (T, 2) of a point and a partner in one swarm whose balls are within `apart`, and −1.
+    """The pairs (T, 2) of a point and a partner in one swarm with balls within `apart`, and −1.
 
     A negative radius marks an absent ball. If `mutual`, the partners are the points, and each pair
     comes once. A swarm with more than `most` pairs ends the search, and is named in place of −1.
@@ -40,7 +40,7 @@ def overlaps(
 
 @compiled
 def _sort(axes: Any, points: Array, radii: Array, apart: float, first: int, last: int) -> Any:
-    """The present balls, widened to span `apart`, in the order of their cells, with where each cell starts."""
+    """The present balls, widened to span `apart`, sorted by cell, and where each cell starts."""
     dim, gridded = len(axes), min(len(axes), 3)
     low, high = np.zeros(3), np.zeros(3)
     count, total, largest = 0, 0.0, 0.0
@@ -100,7 +100,7 @@ def _search(
 
     Among points, a usual ball looks for the usual ones after it, and a larger for all smaller ones.
     """
-    balls, names, starts, low, cells, sizes, inverse, largest = grid
+    balls, names, starts, _, _, sizes, inverse, largest = grid
     usual = min(largest, 1.25 / (4 * inverse))
     dim = len(axes)
     for index in range(len(names) if mutual else last - first):

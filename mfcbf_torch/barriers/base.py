@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from .._checks import flag, instance_of, optional, positive_number
+from .._modes import is_transformed
 from .._parts import Part
 from .._regions import UNBOUNDED
 from .._shards import WHOLE
@@ -103,6 +104,11 @@ class BuiltIn(Barrier):
 
         For any other agents, use `MFCBFLayer.barrier_values`.
         """
+        if is_transformed():
+            raise TypeError(
+                f"{type(self).__name__}.value cannot run under a transform such as torch.func, nor "
+                "inside a barrier of your own. Give the layer this barrier itself"
+            )
         rule = self.rule()
         if rule.needs_others and (others is None or others.weights is None):
             raise ValueError(f"others must be a Population with weights, got {others}")

@@ -52,7 +52,9 @@ class Clearance(GapBarrier):
 
 
 class _ClearanceRule(GapRule):
-    """A moving obstacle adds to τ the time √(2r/a) that it takes to step aside, fading out for one
+    """Gaps between agents and obstacles.
+
+    A moving obstacle adds to τ the time √(2r/a) that it takes to step aside, fading out for one
     near rest. Without it, an agent would only match the obstacle's speed and be carried along in
     front, until it is pinched against another one.
     """

@@ -15,7 +15,9 @@ class FunctionBarrier(Barrier):
     """H = fn(s, x, weights), or fn(s, x, weights, others) if it takes a fourth argument.
 
     A fourth argument with a default gets the population too, when there is one, if `against` is
-    set, if it is called `others`, or if its default is None or a `Population`. The shapes, and the other arguments, are those of `Barrier`. `fn` may be a module.
+    set, if it is called `others`, or if its default is None or a `Population`.
+
+    The shapes, and the other arguments, are those of `Barrier`. `fn` may be a module.
     """
 
     def __init__(

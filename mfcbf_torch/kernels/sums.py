@@ -87,7 +87,8 @@ class GramSums(Sums):
 
         shared = (False,) * (2 + len(state))
         sums = Tiled(tile, shared, (False, True), points.shape[1], points.numel())
-        return split(*sums(points, charges, *state.values()), swarm, slopes)
+        value, field = sums(points, charges, *state.values())
+        return split(value, field, swarm, slopes)
 
     def size(self, swarm: Cloud, others: Cloud, shards: Shards) -> Tensor | float:
         total: Tensor | float = 0.0

@@ -66,7 +66,7 @@ def factorise(
     weights: Array,
     values: Array,
 ) -> None:
-    """Put the factor in `values`, with its diagonal blocks inverted. D is `diagonal` (count,) ≥ 1."""
+    """Put the factor in `values`, its diagonal blocks inverted. D is `diagonal` (count,) ≥ 1."""
     places, firsts, offsets = shape
     width, at = len(axes), np.uint64  # an unsigned index skips the test for wrapping around
     area, total = width * width, block(axes)

@@ -59,8 +59,9 @@ def project(
     )
     most = min(size, 2 * total)
     space = (
-        np.empty(most, np.int64), np.empty(size, np.int64), np.empty((most, 7, width)), np.empty((most, 2)),
-        np.empty(total, np.int64), np.empty((total, 2), np.int64), np.empty((total, 2, width)), np.empty((total, 6)),
+        np.empty(most, np.int64), np.empty(size, np.int64), np.empty((most, 7, width)),
+        np.empty((most, 2)), np.empty(total, np.int64), np.empty((total, 2), np.int64),
+        np.empty((total, 2, width)), np.empty((total, 6)),
     )  # fmt: skip
     for i in range(first, first + size):
         if restless[i]:
@@ -241,7 +242,7 @@ def _sweep(axes: Any, space: Any, count: int, total: int, most: int) -> float:
 def _settle(
     axes: Any, system: Any, rows: Any, gives: Array, space: Any, count: int, total: int, stage: int,
 ) -> None:  # fmt: skip
-    """Solve by interior points, with one more rank giving way each time that there is no solution."""
+    """Solve by interior points, with one more rank giving way each time there is no solution."""
     _, _, vectors, numbers, _, pairs, unit, values = space
     own, theirs = vectors[:count], values[:total]
     shape, work = arrange(pairs[:total], count)

@@ -132,7 +132,7 @@ class ConicSolver(Solver):
         """Which rows must give way is part of the problem, and the same for both solvers."""
         limits, all_rows = self.limits, rows
         if isinstance(limits, PolytopeRegion):
-            limits, all_rows = UNBOUNDED, with_faces(rows, limits)
+            all_rows, limits = with_faces(rows, limits), UNBOUNDED
         assert isinstance(limits, SimpleRegion)
         local = WithRows(limits, problem, all_rows, stages > 0, None)
         local.project(problem.tensor(problem.nominal))

@@ -63,7 +63,7 @@ class DualSolver(Solver):
         )
         pulls, done = dual.maximise()
         control, forces = by_agent(dual.control(pulls)), Forces(to_host(pulls), gives)
-        return Solution(control, nobody, forces, rows and rows.forces), to_host(done)
+        return Solution(control, nobody, forces, rows.forces if rows else None), to_host(done)
 
     def is_fused(self, problem: Problem) -> bool:
         return problem.sparse is None and runs_fused(problem.like) and not self.shards.active

@@ -61,7 +61,7 @@ def test_an_override_that_changes_nothing_gives_the_same_control_and_gradient(ki
         return getattr(type(kind()), method)(self, *arguments)
 
     changed = type("Changed", (type(kind()),), {method: same})(*getattr(kind, "args", ()))
-    x, q = T([[0, 0, 0.5, 0.3], [0.95, 0.1, -0.1, -0.4]]).requires_grad_(), T([[3, 3], [-3, -3]])
+    x, q = T([[0, 0, 0.5, 0.3], [0.85, 0.1, -0.1, -0.4]]).requires_grad_(), T([[3, 3], [-3, -3]])
     found = []
     for dynamics in (kind(), changed):
         result = mf.MFCBFLayer(dynamics, [mf.Separation(0.3, 2.0)], mf.Box(-3, 3), dt=dt).solve(

@@ -12,6 +12,7 @@ import pytest
 import reference
 import torch
 from reference import array
+from scipy.optimize import minimize
 from torch.autograd import functional
 from torch.testing import assert_close
 
@@ -113,7 +114,8 @@ def test_a_jammed_ring_turns_and_a_bystander_flies_on(solver):
 
 def test_a_robot_far_outside_the_fence_hurries_back_alone(solver):
     layer = mf.MFCBFLayer(
-        mf.SingleIntegrator(2), [mf.Geofence(-50, 50)], mf.Box(-1, 1), dt=0.1, solver=solver, on_infeasible="ignore"
+        mf.SingleIntegrator(2), [mf.Geofence(-50, 50)], mf.Box(-1, 1),
+        dt=0.1, solver=solver, on_infeasible="ignore",
     )  # fmt: skip
     result = layer.solve(0.0, T([[0.0, 0], [65, 0], [49.9, 0]]), T([[0.0, 1], [0, 0], [1, 0]]))
     assert_close(result.control, T([[0, 1], [-1, 0], [1 - math.exp(-0.5), 0]]), atol=1e-3, rtol=0)
@@ -297,3 +299,25 @@ layer(0.0, 0.01 * torch.rand(20_000, 2), torch.zeros(20_000, 2))
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
     assert "ValueError: Separation takes at most 1,000,000 near pairs" in done.stderr
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("room", [1e-4, -1e-3])
+def test_a_curved_condition_that_barely_any_control_meets_is_met_or_missed_least(seed, room):
+    torch.manual_seed(seed)
+    x, leader, q = (0.3 * torch.randn(n, d).double() for n, d in ((20, 4), (30, 4), (20, 2)))
+    kernel, dynamics, decay = mf.GaussianKernel(1.0), mf.DoubleIntegrator(2), np.exp(-0.3)
+
+    def divergence(control):
+        control = torch.from_numpy(control).requires_grad_()
+        value = kernel.squared_mmd(dynamics.step(0.0, x, control.view(20, 2), 0.15), leader) / 2
+        return value.item(), torch.autograd.grad(value, control)[0].numpy()
+
+    options = {"ftol": 0, "gtol": 1e-9}
+    least = minimize(divergence, np.zeros(40), jac=True, bounds=[(-4, 4)] * 40, options=options).fun
+    now = kernel.squared_mmd(x, leader).item() / 2
+    epsilon = (least + room - decay * now) / (1 - decay)
+    barrier = mf.FunctionBarrier(lambda s, x, w: epsilon - kernel.squared_mmd(x, leader) / 2, 2.0)
+    layer = mf.MFCBFLayer(dynamics, [barrier], mf.Box(-4, 4), dt=0.15, on_infeasible="ignore")
+    result = layer.solve(0.0, x, q)
+    assert result.slack.item() == pytest.approx(max(-room, 0), abs=2e-5)

@@ -110,3 +110,10 @@ def test_cvxpylayers_gradient_is_right_under_very_unequal_weights(power, limits)
         assert result.multipliers.all()
         gradients += torch.autograd.grad(result.control, q, cotangent)
     assert (gradients[0] - gradients[1]).norm() <= 2e-3 * gradients[0].norm()
+
+
+def test_a_built_in_barrier_is_refused_inside_ones_own():
+    inner = mf.FunctionBarrier(lambda s, x, w: mf.Separation(0.1).value(s, x, w, None))
+    layer = mf.MFCBFLayer(mf.SingleIntegrator(2), [inner], dt=0.1)
+    with pytest.raises(TypeError, match=r"Separation\.value cannot run"):
+        layer(0.0, torch.eye(2), torch.eye(2))
