@@ -117,11 +117,11 @@ def test_a_unicycle_on_a_path_turns_smoothly_and_keeps_its_heading_at_rest():
     assert states[0, 2] == pytest.approx(0.35 + np.pi / 2, abs=1e-4)
 
 
-def test_going_straight_deadlocks_on_the_circle():
+def test_going_straight_gets_through_the_jam_on_the_circle():
     metrics, _ = _evaluation.evaluate(
         experiment_of("task=circle", "policy=straight", "evaluation.swarms=1")
     )
-    assert metrics["arrived_fraction"] < 0.2 and metrics["collisions"] == 0
+    assert metrics["arrived_fraction"] == 1 and metrics["collisions"] == 0
 
 
 @pytest.mark.parametrize("guided", [False, True])
