@@ -101,7 +101,11 @@ def aim(
             normal[k] = g.walls[j, k]
         face[0] = face[1] = face[2] = along(g, instant, i, j, normal)[1] < 0
         return face[0]
-    share = _closest(g, corners, normal, face) if g.momentum else 0.0
+    # At equal speeds the last two corners are one, and only the third has the gap's derivative.
+    is_triangle = g.mutual and abs(own_time - their_time) > _NO_DIRECTION * shared
+    share = _closest(g, corners, normal, face, is_triangle) if g.momentum else 0.0
+    for k in range(3 if g.mutual and not is_triangle else 0):
+        face[k] *= 2
     if share < 0:
         # The paths cross, and only braking along the line between the two can help.
         face[0], face[1], face[2], share = 0, 0, 0, 1.0
@@ -122,10 +126,10 @@ def aim(
 
 
 @helper
-def _closest(g: Any, corners: Array, point: Array, face: Array) -> float:
+def _closest(g: Any, corners: Array, point: Array, face: Array, is_triangle: bool) -> float:
     """Find the point closest to 0; return its share of the last edge, or −1 without a direction."""
     dim, best, largest, share = len(g.axes), np.inf, 0.0, 0.0
-    for a in range(3 if g.mutual else 1):
+    for a in range(3 if is_triangle else 1):
         b, start, slope, length = (a + 1) % 3, 0.0, 0.0, 0.0
         for k in range(dim):
             start += corners[a, k] ** 2
@@ -142,7 +146,7 @@ def _closest(g: Any, corners: Array, point: Array, face: Array) -> float:
                 point[k] = corners[a, k] + share * (corners[b, k] - corners[a, k])
 
     # If the third corner is nearer along that point's direction, the closest point is inside.
-    if g.mutual and face[0] != face[1]:
+    if is_triangle and face[0] != face[1]:
         a, b, c = face[0], face[1], 3 - face[0] - face[1]
         nearer = along = length = square = 0.0
         for k in range(dim):

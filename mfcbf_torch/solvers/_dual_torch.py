@@ -47,9 +47,12 @@ class TorchDual:
                 ceiling = DIVERGENCE * size.amax(1, keepdim=True)
             error = torch.where(trial > 0, residual.abs(), residual)
             noise = self.tolerance * size + TOLERANCE * trial.sum(1, keepdim=True)
-            converged = (error <= noise).all(1, keepdim=True)
             slope = (residual * step).sum(1, keepdim=True)
-            accept = converged | (slope >= -OVERSHOOT * first_slope)
+            rises = slope >= -OVERSHOOT * first_slope
+            # A step of next to nothing overshoots only by the error of the local projection.
+            tiny = (step.abs() <= self.tolerance * trial.sum(1, keepdim=True)).all(1, keepdim=True)
+            converged = (error <= noise).all(1, keepdim=True) | (tiny & ~rises)
+            accept = converged | rises
             accepted = torch.where(running & accept, trial, accepted)
             met = met | (running & converged)
             running = running & ~converged & (accepted <= ceiling).all(1, keepdim=True)

@@ -321,3 +321,11 @@ def test_a_curved_condition_that_barely_any_control_meets_is_met_or_missed_least
     layer = mf.MFCBFLayer(dynamics, [barrier], mf.Box(-4, 4), dt=0.15, on_infeasible="ignore")
     result = layer.solve(0.0, x, q)
     assert result.slack.item() == pytest.approx(max(-room, 0), abs=2e-5)
+
+
+@pytest.mark.parametrize("offset", [[0.45, 0.05], [0.35, 0.25]])
+def test_the_gradient_is_true_between_agents_of_equal_speed(offset):
+    layer = mf.MFCBFLayer(mf.DoubleIntegrator(2), [mf.Separation(0.2)], mf.Box(-2, 2), dt=0.1)
+    x, q = T([[0, 0, 0.3, 0.1], [*offset, -0.3, 0.1]]).double(), T([[2, 1], [-2, -1]]).double()
+    assert layer.solve(0.0, x, q).status == mf.Status.CORRECTED
+    assert torch.autograd.gradcheck(lambda x: layer(0.0, x, q), x.requires_grad_(), atol=1e-3)
