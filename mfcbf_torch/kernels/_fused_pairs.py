@@ -48,18 +48,23 @@ def _run(profile: str, hessian: bool, bandwidth: np.ndarray, z: np.ndarray, *arr
 
 @compiled
 def _gather(x: Any, y: Any, w: Any, v: Any, bandwidth: Any) -> Any:
-    """All points z, in bandwidths from an agent that is present, and charges c = (w, −w†)."""
+    """All points z, in bandwidths from `radial._origin`, and charges c = (w, −w†)."""
     swarms, count, dim = x.shape
     z = np.empty((swarms, count + y.shape[1], dim), x.dtype)
     c = np.empty(z.shape[:2], x.dtype)
     inverse = 1 / bandwidth
     for swarm in range(swarms):
-        origin = np.argmax(w[swarm])
         for i in range(z.shape[1]):
             c[swarm, i] = w[swarm, i] if i < count else -v[swarm, i - count]
-            for k in range(dim):
-                point = x[swarm, i, k] if i < count else y[swarm, i - count, k]
-                z[swarm, i, k] = (np.float64(point) - x[swarm, origin, k]) * inverse[k]
+        for k in range(dim):
+            low, high = np.inf, -np.inf
+            for i in range(z.shape[1]):
+                z[swarm, i, k] = point = x[swarm, i, k] if i < count else y[swarm, i - count, k]
+                if c[swarm, i] != 0:
+                    low, high = min(low, point), max(high, point)
+            origin = min(max(low, 0.0), high)
+            for i in range(z.shape[1]):
+                z[swarm, i, k] = (z[swarm, i, k] - origin) * inverse[k]
     return z, c
 
 

@@ -65,7 +65,7 @@ class RadialSums(SmoothSums):
             lengths = np.full(dim, self._spread(bandwidth.initial, dim))
             value, field = self._sums_at(lengths, swarm, others)
             return split(value, field, swarm, slopes)
-        origin = _present_agent(swarm)
+        origin = _origin(swarm, others)
         scaled = (Cloud(self.scaled(z - origin), weights) for z, weights in (swarm, others))
         value, field = self._sums_at(np.ones(dim), *scaled)
         return split(value, self.scaled(field), swarm, slopes)
@@ -104,7 +104,7 @@ class RadialSums(SmoothSums):
         self, bandwidth: np.ndarray, rows: slice, x: Tensor, y: Tensor, w: Tensor, v: Tensor
     ) -> tuple[Tensor, Tensor]:
         lengths, charges = x.new_tensor(bandwidth), torch.cat([w, -v], 1)
-        points = (torch.cat([x, y], 1) - _present_agent(Cloud(x, w))) / lengths
+        points = (torch.cat([x, y], 1) - _origin(Cloud(x, w), Cloud(y, v))) / lengths
         coordinates = points.mT.contiguous()
         offsets = coordinates[:, :, rows, None] - coordinates[:, :, None]
         value, slope = self.kernel.profile((offsets * offsets).sum(1))
@@ -145,6 +145,14 @@ class InverseMultiquadricKernel(RadialKernel):
         return draws[:, :1] * draws[:, 1:]
 
 
-def _present_agent(swarm: Cloud) -> Tensor:
-    """A point (B, 1, d) to measure from: scaling large coordinates rounds distances away."""
-    return swarm.points.detach().take_along_dim(swarm.weights.argmax(1).view(-1, 1, 1), 1)
+def _origin(swarm: Cloud, others: Cloud) -> Tensor:
+    """A point (B, 1, d) to measure from: scaling large coordinates rounds distances away.
+
+    It is the point nearest to 0 in the box around all who are present. So no coordinate grows, and
+    a far cloud cannot round a near one into a single point.
+    """
+    points = torch.cat([swarm.points, others.points], 1).detach()
+    absent = torch.cat([swarm.weights, others.weights], 1).unsqueeze(2) == 0
+    low = points.masked_fill(absent, torch.inf).amin(1, keepdim=True)
+    high = points.masked_fill(absent, -torch.inf).amax(1, keepdim=True)
+    return low.clamp_min(0).minimum(high)

@@ -133,3 +133,13 @@ def test_a_weight_that_underflows_is_still_present(whose, solver):
     result = layer.solve(0.0, x, q, rocks, weights=faint if whose == "agent" else None)
     assert result.status == mf.Status.CORRECTED
     assert 0.1 * result.control[1] <= 0.5
+
+
+@pytest.mark.parametrize("bandwidth", [1.2, mf.Learnable(1.2)], ids=["fixed", "learned"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_far_cloud_does_not_round_the_other_into_one_point(bandwidth, dtype):
+    near, far = torch.randn(5, 2, dtype=dtype), torch.full((1, 2), 1e18, dtype=dtype)
+    kernel = mf.GaussianKernel(bandwidth).to(dtype)
+    expected = 1 + torch.exp(-torch.cdist(near, near).square() / (2 * 1.2**2)).mean().item()
+    for clouds in ((near, far), (far, near)):
+        assert kernel.squared_mmd(*clouds).item() == pytest.approx(expected, abs=1e-5)
