@@ -78,7 +78,7 @@ def _miss_less(
     climbed = climb(scene, [conditions[index] for index in dense], solver, control.detach(), stuck)
     found = checked(scene, conditions, climbed)
     gains = np.array([verdicts[index].slack - found[index].slack for index in hard])
-    control = choose((gains >= 0).all(0) & (gains > 0).any(0), climbed, control)
+    control = choose((gains.min(0) >= 0) & (gains.max(0) > 0), climbed, control)
     return control, checked(scene, conditions, control)
 
 
