@@ -109,8 +109,8 @@ def rows() -> Iterator[tuple[str, str]]:
     )
     yield "peak memory, exact step with backward, 20,000 agents", in_new_process("exact_memory()")
     yield "peak memory, step of 10⁶ agents with 512 features", in_new_process("million_memory()")
-    for solver in ("dual", "cvxpylayers"):
+    for solver, calls in (("dual", 10_000), ("cvxpylayers", 1_000)):
         yield (
-            f"memory growth over 10,000 calls with changing n, {solver}",
-            in_new_process(f"growth({solver!r}, 10_000)"),
+            f"memory growth over {calls:,} calls with changing n, {solver}",
+            in_new_process(f"growth({solver!r}, {calls})"),
         )
