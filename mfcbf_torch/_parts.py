@@ -25,9 +25,13 @@ class Part(nn.Module):
 
 
 def overrides(part: object, kind: type, *methods: str) -> bool:
-    """Whether a subclass of `kind`, or an assignment to `part`, has replaced one of `methods`."""
+    """Whether a subclass, or an assignment to `part` or a class, has replaced `kind`'s methods."""
     own, assigned = type(part), vars(part)
     for name in methods:
-        if name in assigned or (own is not kind and getattr(own, name) is not getattr(kind, name)):
+        method = getattr(kind, name)
+        # Unlike `__module__`, a function's globals are not copied by functools.wraps.
+        home = getattr(method, "__globals__", {}).get("__name__", "")
+        replaced = name in assigned or getattr(own, name) is not method
+        if replaced or not home.startswith(f"{__package__}."):
             return True
     return False

@@ -266,3 +266,15 @@ REFUSALS = {
 def test_what_cannot_be_followed_is_refused(message):
     with pytest.raises((AttributeError, TypeError, ValueError), match=re.escape(message)):
         REFUSALS[message]()
+
+
+@pytest.mark.parametrize("kind", [mf.SingleIntegrator, mf.Dynamics])
+def test_a_step_that_is_patched_onto_a_built_in_class_is_allowed_for(kind, monkeypatch):
+    layer, plain = fenced(), mf.Dynamics.step
+
+    @functools.wraps(plain)
+    def windy(self, s, x, u, dt):
+        return plain(self, s, x, u, dt) + 0.3 * dt
+
+    monkeypatch.setattr(kind, "step", windy)
+    assert speed(layer) + 0.3 == ALLOWED
