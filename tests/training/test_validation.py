@@ -9,6 +9,7 @@ import pytest
 import torch
 from runs import SMALL, checkpoint_of, run, saved
 
+from mfcbf_torch import MFCBFLayer
 from mfcbf_train import _training, load_policy
 from mfcbf_train._checkpoints import Safety
 from mfcbf_train._training.validation import Validated, Validation
@@ -57,6 +58,19 @@ def test_a_budget_in_seconds_ends_the_run_at_the_lowest_rate(tmp_path, monkeypat
     run(tmp_path, *QUICK, "trainer.max_steps=999", "training.seconds=20")
     assert 3 < saved(tmp_path)["global_step"] < 10
     assert saved(tmp_path)["optimizer_states"][0]["param_groups"][0]["lr"] < 0.001
+
+
+def test_compiling_takes_nothing_from_a_budget_in_seconds(tmp_path, monkeypatch):
+    clock = SimpleNamespace(now=0)
+    monkeypatch.setattr(_training.module, "time", SimpleNamespace(monotonic=lambda: clock.now))
+
+    def compile_for_a_minute(_layer, x, others, **_options):
+        assert x.shape == (1, 6, 2) and "obstacle" in others
+        clock.now += 60
+
+    monkeypatch.setattr(MFCBFLayer, "warm_up", compile_for_a_minute)
+    run(tmp_path, *QUICK, "trainer.max_steps=3", "training.seconds=20")
+    assert clock.now == 60 and saved(tmp_path)["global_step"] == 3
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])

@@ -61,6 +61,14 @@ class Experiment(nn.Module):
     def draw(self, swarms: int, seed: int) -> Episode:
         return draw(self.task, self.layer, swarms, seed, self.like)
 
+    def warm_up(self, episode: Episode) -> None:
+        """Compile all that the filter can need in such episodes. A robot's own has no loops."""
+        if self.filter is self.layer:
+            others = others_at(episode, 0)
+            self.layer.warm_up(
+                episode.starts, others, radii=episode.radii, priority=episode.priority
+            )
+
     def fly(
         self,
         episode: Episode,

@@ -13,7 +13,7 @@ from mfcbf_torch import InfeasibleError
 from .._checkpoints import FORMAT_VERSION, Curve, Safety
 from .._checks import RunError
 from .._config import UNSAVED
-from .._experiment import Experiment
+from .._experiment import MODES, Experiment, seed_of
 from .loss import fly_batch
 from .safety import of_all_processes
 from .saving import save_last
@@ -43,7 +43,7 @@ class SwarmModule(LightningModule):
         self.last_loss = math.nan
         self._last_safety = Safety()
         self._started = math.nan
-        self._first_step_ended = math.inf
+        self._budget_started: float | None = None
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), betas=_ADAM_BETAS)
@@ -82,8 +82,12 @@ class SwarmModule(LightningModule):
         self.safety = self.safety.joined(self._last_safety)
 
     def on_train_batch_end(self, *_arguments: object) -> None:
-        self._first_step_ended = min(self._first_step_ended, time.monotonic())
-        if self.settings.get("seconds") and self._agreed_time_spent() >= 1:
+        if not self.settings.get("seconds"):
+            return
+        if self._budget_started is None:
+            self._warm_up()
+            self._budget_started = time.monotonic()
+        if self._agreed_time_spent() >= 1:
             self.trainer.should_stop = True
 
     def on_save_checkpoint(self, checkpoint: dict[str, object]) -> None:
@@ -100,11 +104,17 @@ class SwarmModule(LightningModule):
         self.safety = Safety(**checkpoint["safety"])
 
     def time_spent(self) -> float:
-        """The share of `training.seconds` since the first step, which may have had to compile."""
-        seconds = self.settings.get("seconds")
-        if seconds is None:
+        """The share of `training.seconds` that is used. They start when all is compiled."""
+        if self._budget_started is None:
             return 0.0
-        return max(time.monotonic() - self._first_step_ended, 0) / seconds
+        return (time.monotonic() - self._budget_started) / self.settings["seconds"]
+
+    def _warm_up(self) -> None:
+        """Agents may first meet late in a run, and compiling then would use up its seconds."""
+        config = self.experiment.config
+        if MODES[config["mode"]].training_filter != "off":
+            seed = seed_of(config["seed"], self.global_step, self.global_rank)
+            self.experiment.warm_up(self.experiment.draw(1, seed))
 
     def _tracked_numbers(self) -> dict[str, float]:
         """With running totals, which miss no violation when `log_every_n_steps` skips steps."""
