@@ -9,6 +9,7 @@ barrier:
   density:
     limit: 0.45
 
-# Agents jostle at the cap, and their untamed gradients make the training diverge.
+# A policy that leans on the cap makes a jam, which is slow to solve and has wild gradients. This
+# teaches it to keep below the cap by itself. Weights from 300 to 3,000 do about equally well.
 training:
-  tame_gradients: true
+  correction_penalty: 1000.0
