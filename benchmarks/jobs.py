@@ -5,6 +5,7 @@ import functools
 import hashlib
 import json
 import logging
+import math
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -16,6 +17,7 @@ import torch
 
 import mfcbf_torch as mf
 from mfcbf_train import _config, _evaluation, _training
+from mfcbf_train._checks import RunError
 from mfcbf_train._experiment import experiment as _experiment
 
 Settings = dict[str, float | str]
@@ -76,25 +78,26 @@ def train(experiment: _experiment.Experiment) -> Training:
     return Training(trainer.global_step, safety.flown_steps, violations)
 
 
-@functools.cache
-def warm_up(task: str, *overrides: str) -> None:
-    """Load or compile the loops that the task needs, so that no job's time goes to that."""
-    short = ("trainer.max_steps=2", "training.swarms=1", "training.validate_every=null")
-    # The guided policy meets the barrier at once.
-    policy = ["policy=guided_mlp"] if task in ("obstacle", "leader") else []
-    train(build([f"task={task}", *overrides, *short, *policy]))
-
-
 def score(folder: Path, overrides: Sequence[str]) -> dict[str, float]:
-    """The held-out metrics. A job that `folder` holds is not run again."""
+    """The held-out metrics, or an infinite cost alone if the training diverges.
+
+    A job that `folder` holds is not run again.
+    """
     file = folder / f"{hashlib.sha256(' '.join(overrides).encode()).hexdigest()[:16]}.json"
     if not file.exists():
-        experiment = build(overrides)
-        training = train(experiment) if list(experiment.parameters()) else Training()
-        counts = {f"training_{name}": count for name, count in training._asdict().items()}
-        metrics = _evaluation.evaluate(experiment)[0]
-        file.write_text(json.dumps({"overrides": overrides, **metrics, **counts}))
+        file.write_text(json.dumps({"overrides": overrides, **_metrics(build(overrides))}))
     return json.loads(file.read_text())
+
+
+def _metrics(experiment: _experiment.Experiment) -> dict[str, float]:
+    try:
+        training = train(experiment) if list(experiment.parameters()) else Training()
+    except RunError as error:
+        if "is not finite" not in str(error):
+            raise
+        return {"cost": math.inf}
+    counts = {f"training_{name}": count for name, count in training._asdict().items()}
+    return _evaluation.evaluate(experiment)[0] | counts
 
 
 class _PostponedBarriers:

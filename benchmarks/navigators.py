@@ -62,7 +62,6 @@ class Row(NamedTuple):
 def measured(row: Row) -> tuple[object, ...]:
     method = METHODS[row.controller]
     torch.set_num_threads(1)
-    jobs.warm_up(row.task)
 
     def score(settings: jobs.Settings, seed: int, seconds: int) -> dict[str, float]:
         common = [f"task={row.task}", "evaluation.swarms=48", f"training.seconds={seconds}"]

@@ -6,6 +6,7 @@ Jobs that the folder holds are not run again. Only the rows that are chosen are 
 """
 
 import argparse
+import math
 import multiprocessing
 from pathlib import Path
 from typing import NamedTuple
@@ -49,17 +50,17 @@ TASKS = {
     "door": Setup(90, 0.012, 1, 1.0, has_orca=True, has_navigator=True),
     "circle_swap": Setup(25, 0.02, 1, 1.0, has_orca=True),
     "traffic": Setup(30, 0.02, 1, 1.0, has_orca=True),
-    "obstacle": Setup(15, 0.02, 100, by_pairs=False),
-    "leader": Setup(15, 0.02, 100, by_pairs=False),
-    "formation": Setup(6, 0.005, 1),
+    "obstacle": Setup(15, 0.04, 100, by_pairs=False),
+    "leader": Setup(15, 0.04, 100, by_pairs=False),
+    "formation": Setup(6, 0.04, 1),
     "crowd_apart": Setup(25, 0.01, 1, 2.0, learned_only=("policy.sight", "policy.far_sight")),
-    "transport": Setup(30, 0.01, 100, by_pairs=False, swarms=(1, 2, 4)),
-    "transport barrier=predator_capped": Setup(30, 0.01, 100, by_pairs=False, swarms=(1, 2, 4)),
+    "transport": Setup(60, 0.02, 100, by_pairs=False, swarms=(1, 2, 4)),
+    "transport barrier=predator_capped": Setup(60, 0.01, 100, by_pairs=False, swarms=(1, 2, 4)),
 }
 
 
 def methods(setup: Setup) -> dict[str, Method]:
-    """Each has five trials."""
+    """Each has five trials, and the penalty a sixth, since three go to its weight."""
     swarms, *other_swarms = setup.swarms
     trained = [
         f"training.seconds={setup.seconds}",
@@ -85,12 +86,10 @@ def methods(setup: Setup) -> dict[str, Method]:
     straight = "+policy={_target_:benchmarks.baselines.Straight,spare:0.2,speed:null,haste:1}"
     orca = "+policy={_target_:benchmarks.baselines.Orca,radius:0.16,horizon:1,veer:0}"
     found = {
-        "through the filter": Method(
-            [*trained, plain, "mode=through", "training.tame_gradients=true"], usual
-        ),
+        "through the filter": Method([*trained, plain, "mode=through"], usual),
         "penalty, then filter": Method(
             [*trained, *reach, "mode=penalty_filtered"],
-            [weights, second, {"training.lr": [setup.lr / 2]}],
+            [weights, second, {"training.lr": [setup.lr / 2, 2 * setup.lr]}],
         ),
         "no filter, then filter": Method([*trained, plain, "mode=unfiltered"], usual),
         "straight, `sidestep`": Method(
@@ -118,13 +117,13 @@ def row(job: tuple[Path, str, str]) -> tuple[object, ...]:
     method = methods(TASKS[task])[name]
     torch.set_num_threads(1)
     problem = f"task={task}".split()
-    jobs.warm_up(*task.split())
 
     def score(settings: jobs.Settings, seed: int) -> dict[str, float]:
         return jobs.score(folder, [*problem, *method.overrides(settings, seed)])
 
     best = method.tuned(lambda settings: score(settings, TUNING_SEED)["cost"])
-    runs = [score(best, seed) for seed in SEEDS]
+    runs = [run for seed in SEEDS if math.isfinite((run := score(best, seed))["cost"])]
+    diverged = f", and {len(SEEDS) - len(runs)} diverged" if len(runs) < len(SEEDS) else ""
     costs, arrived, collisions, steps = (
         [run[key] for run in runs]
         for key in ("cost", "arrived_fraction", "collisions", "training_steps")
@@ -132,7 +131,7 @@ def row(job: tuple[Path, str, str]) -> tuple[object, ...]:
     found = (
         task,
         name,
-        f"{np.mean(costs):.3f} ± {np.std(costs, ddof=1):.3f}",
+        f"{np.mean(costs):.3f} ± {np.std(costs, ddof=1):.3f}{diverged}",
         f"{np.mean(arrived):.1%} ({min(arrived):.1%})",
         "–" if None in collisions else sum(collisions),
         unsafe_while_learning(runs),

@@ -83,6 +83,7 @@ def trained(overrides: list[str], seed: int) -> tuple[Experiment, float]:
     experiment = jobs.build(
         ["task=transport", *overrides, f"seed={seed}", "training.validate_every=null"]
     )
+    experiment.warm_up(experiment.draw(1, seed))
     start = time.process_time()
     jobs.train(experiment)
     return experiment, time.process_time() - start
@@ -169,7 +170,6 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=list(SEEDS))
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    jobs.warm_up("transport")
     for name in arguments.only:
         header, rows = sections[name]
         publish("transport.md", name, table(header, shown(rows(arguments.seeds))))
