@@ -83,10 +83,11 @@ def methods(setup: Setup) -> dict[str, Method]:
         pace = {"policy.speed": [setup.speed * each for each in (0.75, 1, 2)]}
     unlearned = ["~policy", *(f"~{key}" for key in setup.learned_only)]
     plain = "training.penalty_reach=null"
+    tamed = f"training.tame_gradients={setup.by_pairs}"  # wherever agents come into contact
     straight = "+policy={_target_:benchmarks.baselines.Straight,spare:0.2,speed:null,haste:1}"
     orca = "+policy={_target_:benchmarks.baselines.Orca,radius:0.16,horizon:1,veer:0}"
     found = {
-        "through the filter": Method([*trained, plain, "mode=through"], usual),
+        "through the filter": Method([*trained, plain, "mode=through", tamed], usual),
         "penalty, then filter": Method(
             [*trained, *reach, "mode=penalty_filtered"],
             [weights, second, {"training.lr": [setup.lr / 2, 2 * setup.lr]}],
