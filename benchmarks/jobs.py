@@ -47,7 +47,7 @@ def described(settings: Settings) -> str:
 
 
 def _shown(value: float | str) -> str:
-    return value if isinstance(value, str) else f"{value:g}"
+    return value if isinstance(value, str) else f"{value:.3g}"
 
 
 def build(overrides: Sequence[str]) -> _experiment.Experiment:

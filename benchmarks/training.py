@@ -18,7 +18,7 @@ from . import jobs
 from .harness import DOCS, publish, table
 from .jobs import Method
 
-TUNING_SEED, SEEDS = 10, range(200, 205)
+TUNING_SEED, SEEDS = 10, range(300, 305)
 HEADER = (
     "task",
     "controller",
@@ -43,8 +43,11 @@ class Setup(NamedTuple):
     has_navigator: bool = False
     learned_only: tuple[str, ...] = ()  # the task's keys that a plain controller would refuse
     swarms: tuple[int, int, int] = (4, 2, 8)  # in an update: the first choice, and two others
+    lr_ratio: float = 2  # the other rates that are tried lie this factor below and above
 
 
+# In any mode, its policy sometimes diverges at a rate of 0.02.
+TRANSPORT = Setup(60, 0.01, 100, by_pairs=False, swarms=(1, 2, 4), lr_ratio=1.4)
 # By the task's name, and any overrides of it.
 TASKS = {
     "door": Setup(90, 0.012, 1, 1.0, has_orca=True, has_navigator=True),
@@ -54,8 +57,8 @@ TASKS = {
     "leader": Setup(15, 0.04, 100, by_pairs=False),
     "formation": Setup(6, 0.04, 1),
     "crowd_apart": Setup(25, 0.01, 1, 2.0, learned_only=("policy.sight", "policy.far_sight")),
-    "transport": Setup(60, 0.02, 100, by_pairs=False, swarms=(1, 2, 4)),
-    "transport barrier=predator_capped": Setup(60, 0.01, 100, by_pairs=False, swarms=(1, 2, 4)),
+    "transport": TRANSPORT,
+    "transport barrier=predator_capped": TRANSPORT,
 }
 
 
@@ -71,7 +74,8 @@ def methods(setup: Setup) -> dict[str, Method]:
         "training.clip_agents=null",
         f"training.swarms={swarms}",
     ]
-    rates = {"training.lr": [setup.lr / 2, setup.lr, 2 * setup.lr]}
+    lower, higher = setup.lr / setup.lr_ratio, setup.lr * setup.lr_ratio
+    rates = {"training.lr": [lower, setup.lr, higher]}
     usual = [rates, {"training.swarms": other_swarms}]
     weights = {"training.barrier_penalty": [setup.penalty * each for each in (0.3, 1, 3)]}
     reach = [f"training.penalty_reach={1.5 if setup.by_pairs else 'null'}"]
@@ -90,7 +94,7 @@ def methods(setup: Setup) -> dict[str, Method]:
         "through the filter": Method([*trained, plain, "mode=through", tamed], usual),
         "penalty, then filter": Method(
             [*trained, *reach, "mode=penalty_filtered"],
-            [weights, second, {"training.lr": [setup.lr / 2, 2 * setup.lr]}],
+            [weights, second, {"training.lr": [lower, higher]}],
         ),
         "no filter, then filter": Method([*trained, plain, "mode=unfiltered"], usual),
         "straight, `sidestep`": Method(
