@@ -18,7 +18,7 @@ from .harness import publish, table
 
 TUNING_SEED, SEEDS = 10, range(200, 203)
 SECONDS, SECONDS_OF_A_TRIAL = 300, 40
-HEADER = ("task", "controller", "cost", "arrived", "collisions", "steps", "tuned to")
+HEADER = ("task", "controller", "cost", "arrived", "collisions", "updates", "tuned to")
 
 UNTRAINED = jobs.Method(
     ["policy=navigator", "policy.haste=1.5", "policy.groups=2", "policy.decades=4"],

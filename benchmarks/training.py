@@ -26,7 +26,7 @@ HEADER = (
     "arrived (worst seed)",
     "collisions",
     "unsafe while learning",
-    "steps",
+    "updates",
     "tuned to",
 )
 

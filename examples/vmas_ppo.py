@@ -90,11 +90,13 @@ def train(
                 (terms["loss_objective"] + terms["loss_critic"]).backward()
                 nn.utils.clip_grad_norm_(loss.parameters(), 1.0)
                 optimizer.step()
-        yield {
+        scores = {
             "return": after["reward"].sum(1).mean().item(),
             "collisions": int((after["info", "agent_collisions"] < 0).sum()),
-            "unsafe": int((~after["safe_agents"]).sum()) if filtered else 0,
         }
+        if filtered:
+            scores["unsafe"] = int((~after["safe_agents"]).sum())
+        yield scores
 
 
 if __name__ == "__main__":
