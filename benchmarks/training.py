@@ -18,7 +18,8 @@ from . import jobs
 from .harness import DOCS, publish, table
 from .jobs import Method
 
-TUNING_SEED, SEEDS = 10, range(300, 305)
+FIRST_TUNING_SEED = 10
+SEEDS = range(300, 305)
 HEADER = (
     "task",
     "controller",
@@ -44,6 +45,7 @@ class Setup(NamedTuple):
     learned_only: tuple[str, ...] = ()  # the task's keys that a plain controller would refuse
     swarms: tuple[int, int, int] = (4, 2, 8)  # in an update: the first choice, and two others
     lr_ratio: float = 2  # the other rates that are tried lie this factor below and above
+    tuning_seeds: int = 1  # a trial scores their mean cost
 
 
 # In any mode, its policy sometimes diverges at a rate of 0.02.
@@ -54,7 +56,8 @@ TASKS = {
     "circle_swap": Setup(25, 0.02, 1, 1.0, has_orca=True),
     "traffic": Setup(30, 0.02, 1, 1.0, has_orca=True),
     "obstacle": Setup(15, 0.04, 100, by_pairs=False),
-    "leader": Setup(15, 0.04, 100, by_pairs=False),
+    # High rates diverge on some seeds only, which a trial on one would miss.
+    "leader": Setup(15, 0.02, 100, by_pairs=False, tuning_seeds=3),
     "formation": Setup(6, 0.04, 1),
     "crowd_apart": Setup(25, 0.01, 1, 2.0, learned_only=("policy.sight", "policy.far_sight")),
     "transport": TRANSPORT,
@@ -126,7 +129,11 @@ def row(job: tuple[Path, str, str]) -> tuple[object, ...]:
     def score(settings: jobs.Settings, seed: int) -> dict[str, float]:
         return jobs.score(folder, [*problem, *method.overrides(settings, seed)])
 
-    best = method.tuned(lambda settings: score(settings, TUNING_SEED)["cost"])
+    def trial(settings: jobs.Settings) -> float:
+        seeds = range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + TASKS[task].tuning_seeds)
+        return float(np.mean([score(settings, seed)["cost"] for seed in seeds]))
+
+    best = method.tuned(trial)
     runs = [run for seed in SEEDS if math.isfinite((run := score(best, seed))["cost"])]
     diverged = f", and {len(SEEDS) - len(runs)} diverged" if len(runs) < len(SEEDS) else ""
     costs, arrived, collisions, steps = (
