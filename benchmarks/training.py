@@ -134,7 +134,8 @@ def row(job: tuple[Path, str, str]) -> tuple[object, ...]:
         return float(np.mean([score(settings, seed)["cost"] for seed in seeds]))
 
     best = method.tuned(trial)
-    runs = [run for seed in SEEDS if math.isfinite((run := score(best, seed))["cost"])]
+    attempts = [score(best, seed) for seed in SEEDS]
+    runs = [run for run in attempts if math.isfinite(run["cost"])]
     diverged = f", and {len(SEEDS) - len(runs)} diverged" if len(runs) < len(SEEDS) else ""
     costs, arrived, collisions, steps = (
         [run[key] for run in runs]
