@@ -36,6 +36,7 @@ theme:
   name: material
   font: false # the site loads nothing from elsewhere
   features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
+extra_css: [site.css]
 
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}

@@ -11,7 +11,7 @@ from pictures import flight
 import mfcbf_torch as mf
 from mfcbf_train._report import Findings, Protection, write_report
 from mfcbf_train._report.changes import changes_in_words
-from mfcbf_train._report.summary import judge
+from mfcbf_train._report.summary import judge, metric_rows
 
 SAFE = {"violations": 0, "infeasible_steps": 0, "min_barrier": 1.0}
 
@@ -40,6 +40,11 @@ def test_page_holds_every_figure_and_metric_and_needs_no_other_file(tmp_path):
     assert data["status"] == [0] * 5 + [1] + [0] * 5
     parts = ["<canvas", "The filter changed 2.5%", "<img", "<table"]
     assert sorted(parts, key=page.index) == parts
+
+
+def test_the_terms_of_a_cost_are_explained_whatever_their_names():
+    rows = metric_rows({"cost_fuel": 1.0, "novel": 2.0})
+    assert [row.meaning for row in rows] == ["one term of the cost", ""]
 
 
 def test_the_changes_are_told_with_their_time_place_and_size():

@@ -130,9 +130,12 @@ def stalled_agents(arrivals: Arrivals | None, most: int = _MOST_IN_A_REPORT) -> 
 
 def metric_rows(metrics: Metrics) -> list[MetricRow]:
     return [
-        MetricRow(name, format_number(value), MEANINGS.get(name, ""))
-        for name, value in metrics.items()
+        MetricRow(name, format_number(value), _meaning(name)) for name, value in metrics.items()
     ]
+
+
+def _meaning(metric: str) -> str:
+    return "one term of the cost" if metric.startswith("cost_") else MEANINGS.get(metric, "")
 
 
 def format_number(value: float | None) -> str:
