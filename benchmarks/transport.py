@@ -4,6 +4,7 @@ Errors are recomputed with the exact kernel, from fresh samples of the target.
 """
 
 import argparse
+import itertools
 import time
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -24,7 +25,15 @@ Row = tuple[object, ...]
 SEEDS = (200, 201)
 LARGE = 100_000
 SAMPLES = 500
-GAUSSIANS_HEADER = ("between", "seed", "least effort", "effort", "ratio", "W₂ left, of all")
+GAUSSIANS_HEADER = (
+    "recipe",
+    "between",
+    "seed",
+    "least effort",
+    "effort",
+    "ratio",
+    "W₂ left, of all",
+)
 MOONS_HEADER = (
     "added to `task=transport`",
     "seed",
@@ -64,6 +73,10 @@ SOURCES = {
     "1 apart": Gaussian((-1.0, 0.0), (0.4, 0.9), 0.0),
 }
 NO_OBSTACLE = ("task.predator=null", "barrier=geofence", "barrier.low=-20", "barrier.high=20")
+RECIPES = {
+    "smooth": ("policy=potential", "cost.target.bandwidths=[1,4]"),
+    "default": (),
+}
 VARIANTS = (
     "barrier=predator_capped",
     "cost=transport_sinkhorn",
@@ -99,20 +112,20 @@ def effort_of(path: mf.Trajectory, dt: float) -> float:
 
 
 def gaussians(seeds: list[int]) -> Iterator[Row]:
-    for name, source in SOURCES.items():
+    for recipe, (name, source) in itertools.product(RECIPES, SOURCES.items()):
         shapes = [*source.overrides("source"), *TARGET.overrides("target")]
         whole = squared_w2(
             np.subtract(source.centre, TARGET.centre), source.covariance, TARGET.covariance
         )
         for seed in seeds:
-            experiment, _ = trained([*shapes, *NO_OBSTACLE], seed)
+            experiment, _ = trained([*shapes, *NO_OBSTACLE, *RECIPES[recipe]], seed)
             path = flown(experiment, 100, seed)
             ends = path.states[-1].flatten(0, 1).double().numpy()
             left = squared_w2(ends.mean(0) - TARGET.centre, np.cov(ends.T), TARGET.covariance)
             least = whole / (2 * experiment.task.duration)
             effort = effort_of(path, experiment.task.dt)
             figures = f"{least:.4f}", f"{effort:.4f}", f"{effort / least:.3f}"
-            yield name, seed, *figures, f"{(left / whole) ** 0.5:.1%}"
+            yield recipe, name, seed, *figures, f"{(left / whole) ** 0.5:.1%}"
 
 
 def outcome(experiment: Experiment, swarms: int, seed: int) -> Row:

@@ -4,3 +4,4 @@ wavelength: 3.0
 width: 64
 depth: 2
 length: 2.0
+potential: false # see policy=potential

@@ -172,6 +172,35 @@ def test_a_field_refuses_agents_with_goals_of_their_own():
         mt.FieldPolicy(mf.SingleIntegrator(2), mt.CircleTask(4, 1.0, 0.1))
 
 
+@pytest.mark.parametrize(("dim", "depth"), [(2, 1), (3, 3)])
+def test_a_potential_field_is_the_gradient_of_its_network(dim, depth):
+    torch.manual_seed(0)
+    task = mt.TransportTask(5, 1.0, 0.25, "gaussian", "moons")
+    policy = mt.FieldPolicy(mf.SingleIntegrator(dim), task, depth=depth, potential=True).double()
+    x = torch.randn(2, 5, dim, dtype=torch.float64, requires_grad=True)
+
+    middle = torch.zeros_like(x[..., :1])
+    own = torch.cat([middle, x / policy.length], -1)
+    phases = policy.phases(own)
+    potential = policy.length * policy.network(torch.cat([own, phases.sin(), phases.cos()], -1))
+    (expected,) = torch.autograd.grad(potential.sum(), x)
+
+    with torch.inference_mode():
+        torch.testing.assert_close(policy(0.5, x), expected)
+    policy(0.5, x).square().sum().backward()
+    assert all(each.grad.any() for each in policy.parameters())
+
+
+def test_a_potential_learns_through_the_filter_and_opens_again(tmp_path):
+    small = "task.num_agents=40", "task.samples=40", "task.dt=0.4", "evaluation.swarms=2"
+    short = "trainer.max_steps=20", "training.validate_every=null"
+    before = run(tmp_path / "a", "task=transport", *small, "policy=zero", command="evaluate")
+    after = run(tmp_path / "b", "task=transport", *small, "policy=potential", *short)
+    assert after["cost"] < before["cost"] / 2
+    assert after["violations"] == 0
+    assert mt.load_policy(tmp_path / "b/checkpoints/last.ckpt").policy.potential
+
+
 def test_in_the_pursuit_each_side_learns_and_the_barrier_holds():
     sides = pursuit.train(iterations=1)
     game = pursuit.play(*sides, games=4)
