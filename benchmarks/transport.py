@@ -74,7 +74,7 @@ SOURCES = {
 }
 NO_OBSTACLE = ("task.predator=null", "barrier=geofence", "barrier.low=-20", "barrier.high=20")
 RECIPES = {
-    "smooth": ("policy=potential", "cost.target.bandwidths=[1,4]"),
+    "smooth": ("experiment=smooth_transport",),
     "default": (),
 }
 VARIANTS = (

@@ -3,4 +3,7 @@ defaults:
   - field
 
 potential: true
-wavelength: 12.0 # short waves have steep gradients, and at 3 the training can diverge
+# Short waves have steep gradients. They strand some agents, and at 3 the training can diverge.
+wavelength: 60.0
+waves: 4
+depth: 1
