@@ -1,11 +1,17 @@
 # @package _global_
-# A transport onto a target with no fine detail, such as a Gaussian, at close to the least effort.
+# With no predator, onto a target with no fine detail, at close to the least effort.
 defaults:
   - override /task: transport
   - override /policy: potential
+  - override /barrier: geofence
 
 task:
   target: { shape: gaussian }
+  predator: null
+
+barrier:
+  low: -20
+  high: 20
 
 cost:
   target:

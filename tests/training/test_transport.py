@@ -191,11 +191,12 @@ def test_a_potential_field_is_the_gradient_of_its_network(dim, depth):
     assert all(each.grad.any() for each in policy.parameters())
 
 
-def test_a_potential_learns_through_the_filter_and_opens_again(tmp_path):
+def test_the_smooth_recipe_learns_a_potential_that_opens_again(tmp_path):
+    smooth = "experiment=smooth_transport"
     small = "task.num_agents=40", "task.samples=40", "task.dt=0.4", "evaluation.swarms=2"
-    short = "trainer.max_steps=20", "training.validate_every=null"
-    before = run(tmp_path / "a", "task=transport", *small, "policy=zero", command="evaluate")
-    after = run(tmp_path / "b", "task=transport", *small, "policy=potential", *short)
+    short = "trainer.max_steps=40", "training.validate_every=null"
+    before = run(tmp_path / "a", smooth, *small, "policy=zero", command="evaluate")
+    after = run(tmp_path / "b", smooth, *small, *short)
     assert after["cost"] < before["cost"] / 2
     assert after["violations"] == 0
     assert mt.load_policy(tmp_path / "b/checkpoints/last.ckpt").policy.potential
