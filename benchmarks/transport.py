@@ -22,7 +22,7 @@ from .harness import publish, table
 
 Row = tuple[object, ...]
 # No setting was chosen on these.
-SEEDS = (200, 201)
+SEEDS = (200, 201, 202)
 LARGE = 100_000
 SAMPLES = 500
 GAUSSIANS_HEADER = (
