@@ -84,8 +84,9 @@ class FieldPolicy(FixedArguments):
 
 
 def _input_gradient(layers: nn.Sequential, inputs: Tensor) -> Tensor:
-    """Of a `network` with one output, in the shape of `inputs`.
+    """∂output/∂inputs, in the shape of `inputs`, of a `network` with one output.
 
+    Its hidden layers are SiLU(z) = z·sigmoid(z), with the slope sigmoid + SiLU·(1 - sigmoid).
     The chain rule is written out, since autograd is off in inference mode and in an exported graph.
     """
     *hidden, last = (each for each in layers if isinstance(each, nn.Linear))
